@@ -1,0 +1,54 @@
+"""The error that a user's mistake raises, and helpers to word it."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class UserError(ValueError):
+    """A mistake in the data or the settings. The message gives the cause and the remedy."""
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> UserError:
+    """The error for a wrong name, with the nearest valid ones.
+
+    >>> str(unknown("model", "lsmt", ["esn", "lstm"]))
+    "Unknown model 'lsmt'. Did you mean lstm? Valid: esn, lstm."
+    """
+    names = list(valid)
+    folded = {option.casefold(): option for option in names}
+    near = [folded[match] for match in get_close_matches(str(name).casefold(), folded, n=3, cutoff=0.6)]
+    hint = f" Did you mean {' or '.join(near)}?" if near else ""
+    listed = ", ".join(names[:40]) + (", …" if len(names) > 40 else "")
+    return UserError(f"Unknown {kind} {str(name)!r}.{hint} Valid: {listed}.")
+
+
+def check_choice(key: str, value: object, valid: Iterable[str]) -> None:
+    """Refuse a setting that is not one of the valid words."""
+    options = list(valid)
+    if value not in options:
+        raise unknown(key, value, options)
+
+
+def check_number(
+    key: str,
+    value: object,
+    low: float = float("-inf"),
+    high: float = float("inf"),
+    *,
+    whole: bool = False,
+    above: bool = False,
+) -> None:
+    """Refuse a setting that is not a finite number from `low` (or `above` it) to `high`."""
+    if (
+        isinstance(value, int | float)
+        and not isinstance(value, bool)
+        and (isinstance(value, int) or not whole)
+        and abs(value) < float("inf")
+        and (low < value if above else low <= value)
+        and value <= high
+    ):
+        return
+    limits = [f"{'above' if above else 'at least'} {low:,}"] if low > float("-inf") else []
+    limits += [f"at most {high:,}"] if high < float("inf") else []
+    wanted = ", ".join(["a whole number" if whole else "a number", *limits])
+    raise UserError(f"{key}={value} is not possible: it must be {wanted}.")

@@ -1,0 +1,1 @@
+"""Public data sets. They belong to their authors and are fetched on first use."""

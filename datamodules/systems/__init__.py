@@ -1,0 +1,1 @@
+"""Simulated systems: compiled, seeded and cached."""

@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+from urllib.parse import urlparse
+
+import pytest
+from hypothesis import settings
+
+from datamodules.download import PublicFile
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Keep simulations out of the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ZOO_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_downloads():
+    """Skip a test that needs a public file that is not on disk, rather than download it."""
+    download = PublicFile._download
+
+    def loopback_only(file, path):
+        if urlparse(file.url).hostname != "127.0.0.1":
+            pytest.skip(f"needs the public file {file.name} in $ZOO_DATA_DIR")
+        download(file, path)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(PublicFile, "_download", loopback_only)
+        yield
+
+
+@pytest.fixture(scope="session")
+def public_file():
+    """The path of a public file by name, or a skip. Call it before a subprocess that needs the file."""
+
+    def find(name):
+        folder = os.environ.get("ZOO_DATA_DIR")
+        if not folder or not Path(folder, name).exists():
+            pytest.skip(f"needs the public file {name} in $ZOO_DATA_DIR")
+        return Path(folder, name)
+
+    return find
