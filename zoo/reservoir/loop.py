@@ -1,0 +1,53 @@
+"""The closed loop, step by step: the reference, and the path that wide readouts take through BLAS."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from datamodules.errors import UserError
+
+LIMIT = 1e6
+
+
+class Diverged(UserError):
+    """A rollout left all bounds: `paths` of `total` paths did so first, at `step` (counted from 1)."""
+
+    def __init__(self, step: int, paths: int, total: int) -> None:
+        super().__init__(step, paths, total)
+        self.step, self.paths, self.total = step, paths, total
+
+    def __str__(self) -> str:
+        return (
+            f"The rollout diverged at step {self.step:,}, in {self.paths:,} of {self.total:,} paths. "
+            "Forecast fewer steps, or fit again with a larger ridge penalty or a smaller spectral radius."
+        )
+
+
+def stepwise(
+    run: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    state: Tensor,
+    history: Tensor,
+    known: Tensor,
+    weight: Tensor,
+    fed: Tensor,
+    noise: Tensor | None,
+    floor: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """`Reservoir.closed_loop`, given the reservoir's driven `run`."""
+    batch, steps = len(state), known.shape[1]
+    known = known.expand(batch, -1, -1)
+    outputs = weight.new_empty(batch, steps, len(fed))
+    for step in range(steps):
+        y = torch.addmm(weight[0], torch.cat([history.flatten(1), known[:, step], state], 1), weight[1:])
+        if noise is not None:
+            y += noise[:, step]
+        lost = ~(y.abs() <= LIMIT).all(1)
+        if lost.any():
+            raise Diverged(step + 1, int(lost.sum()), batch)
+        outputs[:, step] = y = torch.maximum(y, floor)
+        z = history[:, -1].index_copy(1, fed, y)
+        history = torch.cat([history[:, 1:], z[:, None]], 1)
+        if step + 1 < steps:
+            _, state = run(torch.cat([z, known[:, step + 1]], 1)[:, None], state)
+    return outputs, state

@@ -1,0 +1,226 @@
+"""A fixed, sparse, leaky reservoir of one or more layers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from datamodules.errors import UserError, check_choice, check_number
+from zoo.reservoir import loop
+from zoo.reservoir.sums import Sums
+from zoo.reservoir.weights import as_sparse, largest_modulus, pick_columns, spread
+
+FAN_IN = 8
+BLOCK_VALUES = 2**20
+
+
+class Reservoir(nn.Module):
+    """r ← (1 − α) r + α tanh(A r + W_in u + b), with fixed random weights.
+
+    The input u enters the first layer; each later layer takes the new state of the one before as its u. The
+    state holds all layers: `size` = units × layers. No call changes the state that it is given. Jaeger,
+    "The 'echo state' approach to analysing and training recurrent neural networks".
+
+    Args:
+        features: Inputs a step. Each unit sees up to 8 of them.
+        units: Units a layer.
+        layers: Number of layers.
+        degree: Entries in each row of A (at most `units` are used).
+        spectral_radius: That of each layer's A.
+        input_scale: W_in is uniform on ±input_scale / √(inputs a unit). A (low, high) pair is spread
+            log-uniformly over the units.
+        leak: α, a number or such a pair.
+        bias_scale: b is uniform on ±bias_scale.
+        seed: Seed of the weights. The global generators are left alone.
+        precision: Bits of the weights and states, 32 or 64. Readouts are always float64.
+        compiled: Use the numba kernels on the CPU. Otherwise, and on other devices, plain torch runs.
+
+    >>> states, state = Reservoir(2, 50, layers=2).run(torch.ones(4, 10, 2))
+    >>> states.shape, state.shape
+    (torch.Size([4, 10, 100]), torch.Size([4, 100]))
+    """
+
+    columns: Tensor  # [size, degree], into the state
+    values: Tensor
+    sources: Tensor  # [size, fan-in], into [input; new state]
+    gains: Tensor
+    bias: Tensor  # [size]
+    leak: Tensor
+
+    def __init__(
+        self,
+        features: int,
+        units: int,
+        layers: int = 1,
+        degree: int = 3,
+        spectral_radius: float = 0.9,
+        input_scale: float | Sequence[float] = 1.0,
+        leak: float | Sequence[float] = 1.0,
+        bias_scale: float = 0.5,
+        seed: int = 0,
+        precision: int = 32,
+        compiled: bool = True,
+    ) -> None:
+        super().__init__()
+        for key, count in {"features": features, "units": units, "layers": layers, "degree": degree}.items():
+            check_number(key, count, 1, whole=True)
+        check_number("spectral_radius", spectral_radius, 0)
+        check_number("bias_scale", bias_scale, 0)
+        check_number("seed", seed, 0, whole=True)
+        check_choice("precision", str(precision), ["32", "64"])
+        self.features, self.units, self.size, self.compiled = features, units, units * layers, compiled
+
+        rng = np.random.default_rng(seed)
+        degree, fan_in = min(degree, units), min(features, FAN_IN)
+        columns = pick_columns(rng, self.size, units, degree)
+        values = rng.uniform(-1, 1, columns.shape)
+        for first in range(0, self.size, units):
+            layer = slice(first, first + units)
+            values[layer] *= spectral_radius / largest_modulus(
+                as_sparse(columns[layer], values[layer], units)
+            )
+            columns[layer] += first
+        below = features + np.arange(self.size - units)[:, None] // units * units
+        links = below + rng.integers(units, size=(len(below), fan_in))
+        sources = np.vstack([pick_columns(rng, units, features, fan_in), links])
+        # Between layers the gains have a total variance of 1, so the signal does not fade with depth.
+        scales = np.r_[spread(rng, "input_scale", input_scale, units), np.full(len(links), np.sqrt(3))]
+        gains = rng.uniform(-1, 1, sources.shape) * scales[:, None] / np.sqrt(fan_in)
+        bias = rng.uniform(-bias_scale, bias_scale, self.size)
+        leaks = spread(rng, "leak", leak, self.size, high=1)
+
+        for name, array in {"columns": columns, "sources": sources}.items():
+            self.register_buffer(name, torch.tensor(array, dtype=torch.int32))
+        for name, array in {"values": values, "gains": gains, "bias": bias, "leak": leaks}.items():
+            self.register_buffer(name, torch.tensor(array, dtype=getattr(torch, f"float{precision}")))
+
+    def run(self, inputs: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Drive with inputs [B, T, F] from state [B, size] (None: zeros). Gives states [B, T, size], state."""
+        inputs, state = self._start(inputs, state)
+        states = state.new_empty(*inputs.shape[:2], self.size)
+        for time in range(inputs.shape[1]):
+            states[:, time] = state = self._step(inputs[:, time], state)
+        return states, state
+
+    def read(self, inputs: Tensor, state: Tensor | None, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """`run`, but gives states @ weight [size, K], as [B, T, K] in float64, and never holds all states."""
+        inputs, state = self._start(inputs, state)
+        _check_shape("weight", weight, self.size, None)
+        outputs = []
+        for piece in inputs.split(self._block_steps(len(inputs)), 1):
+            states, state = self.run(piece, state)
+            outputs.append(states.double() @ weight.double())
+        return torch.cat(outputs, 1), state
+
+    def accumulate(
+        self,
+        sums: Sums,
+        inputs: Tensor,
+        direct: Tensor,
+        targets: Tensor,
+        weights: Tensor,
+        state: Tensor | None = None,
+    ) -> Tensor:
+        """Drive with inputs [B, T, F], add the rows [direct; states] → targets to `sums`, and give the state.
+
+        `direct` is [B, T, E], with ones in column 0, `targets` [B, T, K] and `weights` [B, T]. Rows of weight 0
+        are left out.
+        """
+        inputs, state = self._start(inputs, state)
+        _check_shape("direct", direct, *inputs.shape[:2], sums.width - self.size)
+        _check_shape("targets", targets, *inputs.shape[:2], sums.outputs)
+        _check_shape("weights", weights, *inputs.shape[:2])
+        pieces = [
+            part.split(self._block_steps(len(inputs)), 1) for part in (inputs, direct, targets, weights)
+        ]
+        for u, x, y, w in zip(*pieces, strict=True):
+            states, state = self.run(u, state)
+            sums.add(torch.cat([x, states], 2).flatten(0, 1), y.flatten(0, 1), w.flatten())
+        return state
+
+    def closed_loop(
+        self,
+        state: Tensor,
+        history: Tensor,
+        known: Tensor,
+        weight: Tensor,
+        fed: Sequence[int] | Tensor,
+        steps: int,
+        noise: Tensor | None = None,
+        floor: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Feed the readout back for `steps` steps. Gives the outputs [B, steps, K] in float64, and the state.
+
+        The reservoir's input is [z; known]. Step s gives y = max([1; history; known[s]; r] · weight + noise[s],
+        floor). The next z is the last one with y in its `fed` columns, and if a step follows, the reservoir
+        consumes it with known[s + 1].
+
+        Args:
+            state: [B, size], having consumed history[:, -1] with known[:, 0].
+            history: The last z's, oldest first: [B, lags, D].
+            known: Inputs known in advance: [B or 1, steps, E], with D + E = features.
+            weight: [1 + lags·D + E + size, K].
+            fed: The K columns of z that the outputs replace.
+            steps: Number of outputs.
+            noise: [B, steps, K].
+            floor: [K], −inf where there is none.
+
+        Raises:
+            Diverged: An output, before the floor, is not finite or lies beyond ±10⁶.
+        """
+        check_number("steps", steps, 0, whole=True)
+        fed = torch.as_tensor(fed, dtype=torch.int64, device=state.device)
+        _check_shape("state", state, None, self.size)
+        _check_shape("history", history, len(state), None, None)
+        batch, lags, width = history.shape
+        _check_shape("known", known, 1 if len(known) == 1 else batch, steps, self.features - width)
+        _check_shape("weight", weight, 1 + lags * width + known.shape[2] + self.size, len(fed))
+        if not lags or len(set(fed.tolist()) & set(range(width))) != len(fed):
+            raise UserError(f"The history needs a step or more, and fed different columns among its {width}.")
+        floor = weight.new_full(fed.shape, -torch.inf) if floor is None else floor
+        _check_shape("floor", floor, len(fed))
+        if noise is not None:
+            _check_shape("noise", noise, batch, steps, len(fed))
+        state = state.to(self.values.dtype)
+        history, known, weight, floor = history.double(), known.double(), weight.double(), floor.double()
+        return loop.stepwise(self.run, state, history, known, weight, fed, noise, floor)
+
+    def _step(self, inputs: Tensor, state: Tensor) -> Tensor:
+        """The reference for the kernels: inputs [B, F] and state [B, size] to the next state."""
+        recurrent = (state[:, self.columns] * self.values).sum(2) + self.bias
+        signals = inputs
+        for first in range(0, self.size, self.units):
+            layer = slice(first, first + self.units)
+            drive = (signals[:, self.sources[layer]] * self.gains[layer]).sum(2)
+            new = torch.lerp(state[:, layer], torch.tanh(recurrent[:, layer] + drive), self.leak[layer])
+            signals = torch.cat([signals, new], 1)
+        return signals[:, self.features :]
+
+    def _start(self, inputs: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
+        _check_shape("inputs", inputs, None, None, self.features)
+        state = self.values.new_zeros(len(inputs), self.size) if state is None else state
+        _check_shape("state", state, len(inputs), self.size)
+        return inputs.to(self.values.dtype), state.to(self.values.dtype)
+
+    def _block_steps(self, batch: int) -> int:
+        return max(1, BLOCK_VALUES // max(1, batch * self.size))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Refuse indices that point outside their layer's sources: the kernels would follow them."""
+        first = torch.arange(self.size)[:, None] // self.units * self.units
+        for name, end in {"columns": self.size, "sources": self.features + first}.items():
+            indices = state_dict.get(prefix + name)
+            if not isinstance(indices, Tensor) or indices.shape != self.get_buffer(name).shape:
+                continue  # torch reports these
+            if not ((indices.cpu() >= 0) & (indices.cpu() < end)).all():
+                raise UserError(f"The checkpoint is damaged: {prefix}{name} is out of range. Train it again.")
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _check_shape(name: str, tensor: Tensor, *shape: int | None) -> None:
+    """Refuse a tensor of another shape (None: any length). The kernels check no bounds."""
+    if tensor.ndim != len(shape) or any(n not in (None, m) for n, m in zip(shape, tensor.shape, strict=True)):
+        wanted = ", ".join("any" if n is None else str(n) for n in shape)
+        raise UserError(f"The reservoir needs {name} of shape [{wanted}], not {list(tensor.shape)}.")
