@@ -26,11 +26,11 @@ def field(t: float, state: np.ndarray, parameters: np.ndarray, rate: np.ndarray)
 
 
 @source
-def fitzhugh_nagumo(length: int = 1_500_000, seed: int = 0, coupling: float = 0.00128) -> Dataset:
+def fitzhugh_nagumo(length: int = 1_000_000, seed: int = 0, coupling: float = 0.00128) -> Dataset:
     """101 FitzHugh–Nagumo units: rare bursts of their mean voltage, from one unit, 10 steps ahead.
 
-    vᵢ' = vᵢ(a − vᵢ)(vᵢ − 1) − wᵢ + kΣⱼ(vⱼ − vᵢ), wᵢ' = bᵢvᵢ − 0.02wᵢ, with a = −0.02651, k = `coupling` and bᵢ
-    evenly from 0.006 to 0.014. All start from 0.1. There is a row every time unit from t = 100.
+    vᵢ' = vᵢ(a − vᵢ)(vᵢ − 1) − wᵢ + kΣⱼ(vⱼ − vᵢ), wᵢ' = bᵢvᵢ − 0.02wᵢ, with a = −0.02651, k = `coupling`
+    and bᵢ evenly from 0.006 to 0.014. All start from 0.1. There is a row every time unit from t = 100.
     """
     check_number("data.coupling", coupling, 0, 1)
     start = seeded(np.full(2 * UNITS, 0.1), seed)

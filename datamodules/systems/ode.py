@@ -215,7 +215,7 @@ def simulate(
     state = _numbers("start", start)
     if len(derivative := _numbers("rhs(0, start)", rhs(0.0, state.copy(), *args))) != len(state):
         raise UserError(
-            f"rhs returns {len(derivative)} derivatives, but start has {len(state)} values: give one for each."
+            f"rhs returns {len(derivative)} derivatives, but start has {len(state)} values: give one each."
         )
     if columns is None:
         columns = [f"x{i + 1}" for i in range(len(state))]

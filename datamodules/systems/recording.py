@@ -32,6 +32,6 @@ def gather(name: str, blocks: Iterable[np.ndarray], length: int) -> np.ndarray:
 
 
 def record(name: str, settings: Mapping[str, Any], blocks: Iterable[np.ndarray], length: int) -> np.ndarray:
-    """`gather`, once for each `name`, `settings` and `length`. Give a generator: a cache hit never runs it."""
+    """`gather`, once for each `name`, `settings` and `length`. A cache hit never starts `blocks`."""
     check_number("data.length", length, 1, whole=True)
     return cached(name, {**settings, "length": length}, lambda: gather(name, blocks, length))
