@@ -5,7 +5,6 @@ formulae" (1980). It lands on every row's time, and takes as many steps between 
 """
 
 import functools
-import itertools
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -78,9 +77,9 @@ def _advance(
                 for i in range(size):
                     x[i], rates[0, i] = trial[i], rate[i]
             longest = h * (0.9 * max(error, 1e-7) ** -0.1 if error < 1e6 else 0.2)
-            if left == 0:
+            if left == 0 or longest < 1e-14 * left:
                 break
-        else:
+        if left != 0:
             return rows[:row]
         for i in range(size):
             rows[row, i] = x[i]
@@ -97,7 +96,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     import numba
 
     real, vector = numba.float64, numba.float64[::1]
-    signature = numba.void(real, vector, vector, vector)
+    signature: Any = numba.void(real, vector, vector, vector)
     if function is _advance:
         signature = (numba.types.FunctionType(signature), vector, vector, vector, real)
     return numba.njit(signature, cache=True, error_model="numpy")(function)
@@ -108,25 +107,28 @@ def _blocks(
 ) -> Iterator[np.ndarray]:
     """Yield the rows at the times `transient` + n × `step`, from repeated calls of `advance(state, times)`.
 
-    Rows before a blow-up are yielded first, so one that lies beyond the rows wanted is no error.
+    Blocks start small and double, so a short run wastes little. Rows before a blow-up are yielded first, so
+    one that lies beyond the rows wanted is no error.
     """
     skipped = int(np.ceil(transient / step))
     if not skipped:
         yield state[None]
-    for first in itertools.count(-skipped, _BLOCK):
-        numbers = np.arange(first, first + _BLOCK + 1)
+    first, count = -skipped, 1
+    while True:
+        numbers = np.arange(first, first + count + 1)
         times = transient + float(step) * numbers
         if first == -skipped:
             times[0] = 0
         rows = advance(state, times)
         yield rows[max(0, -numbers[1]) :]
         state = rows[-1] if len(rows) else state
-        if len(rows) < _BLOCK:
+        if len(rows) < count:
             raise UserError(
                 f"The solution cannot be followed past t = {times[len(rows)]:g}, where its largest value is "
                 f"{np.abs(state).max():.3g}: it blows up, becomes undefined, or changes too fast for "
                 f"step={step:g}. Check the equations, their parameters and the start, or take a smaller step."
             )
+        first, count = first + count, min(2 * count, _BLOCK)
 
 
 def trajectory(
@@ -160,7 +162,7 @@ def _advance_for(
     function = rhs
 
     def field(t: float, state: np.ndarray, parameters: np.ndarray, rate: np.ndarray) -> None:
-        derivative = np.asarray(function(t, state, *args)).ravel()
+        derivative = np.asarray(function(t, state.copy(), *args)).ravel()
         if len(derivative) != len(rate):
             raise UserError("rhs must always return one derivative for each value of start.")
         for i in range(len(rate)):
@@ -169,7 +171,7 @@ def _advance_for(
     vector = numba.float64[::1]
     try:
         function = numba.njit(getattr(rhs, "py_func", rhs), error_model="numpy", boundscheck=True)
-        chosen = numba.njit(numba.void(numba.float64, vector, vector, vector))(field)
+        chosen: Field = numba.njit(numba.void(numba.float64, vector, vector, vector))(field)
         advance = _compiled(_advance)
     except Exception as error:  # Numba's refusals share no base class.
         log.warning(
