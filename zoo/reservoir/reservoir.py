@@ -9,11 +9,15 @@ from torch import Tensor, nn
 
 from datamodules.errors import UserError, check_choice, check_number
 from zoo.reservoir import loop
+from zoo.reservoir.compiled import Compiled
 from zoo.reservoir.sums import Sums
-from zoo.reservoir.weights import as_sparse, largest_modulus, pick_columns, spread
+from zoo.reservoir.threads import blas_threads
+from zoo.reservoir.weights import GROUP, as_sparse, largest_modulus, pick_starts, spread
 
 FAN_IN = 8
 BLOCK_VALUES = 2**20
+# A readout with more outputs and more weights than these is faster through BLAS than fused into a kernel.
+FUSED_OUTPUTS, FUSED_WEIGHTS = 8, 2**16
 
 
 class Reservoir(nn.Module):
@@ -42,12 +46,12 @@ class Reservoir(nn.Module):
     (torch.Size([4, 10, 100]), torch.Size([4, 100]))
     """
 
-    columns: Tensor  # [size, degree], into the state
-    values: Tensor
-    sources: Tensor  # [size, fan-in], into [input; new state]
-    gains: Tensor
-    bias: Tensor  # [size]
-    leak: Tensor
+    starts: Tensor  # A: [layers, groups, degree]; see weights.py
+    values: Tensor  # [layers, groups, degree, 16]
+    sources: Tensor  # W_in: [layers, groups, fan-in]
+    gains: Tensor  # [layers, groups, fan-in, 16]
+    bias: Tensor  # [layers, groups, 16]
+    leak: Tensor  # [layers, groups, 16]
 
     def __init__(
         self,
@@ -73,32 +77,31 @@ class Reservoir(nn.Module):
         self.features, self.units, self.size, self.compiled = features, units, units * layers, compiled
 
         rng = np.random.default_rng(seed)
-        degree, fan_in = min(degree, units), min(features, FAN_IN)
-        columns = pick_columns(rng, self.size, units, degree)
-        values = rng.uniform(-1, 1, columns.shape)
-        for first in range(0, self.size, units):
-            layer = slice(first, first + units)
-            values[layer] *= spectral_radius / largest_modulus(
-                as_sparse(columns[layer], values[layer], units)
-            )
-            columns[layer] += first
-        below = features + np.arange(self.size - units)[:, None] // units * units
-        links = below + rng.integers(units, size=(len(below), fan_in))
-        sources = np.vstack([pick_columns(rng, units, features, fan_in), links])
-        # Between layers the gains have a total variance of 1, so the signal does not fade with depth.
-        scales = np.r_[spread(rng, "input_scale", input_scale, units), np.full(len(links), np.sqrt(3))]
-        gains = rng.uniform(-1, 1, sources.shape) * scales[:, None] / np.sqrt(fan_in)
-        bias = rng.uniform(-bias_scale, bias_scale, self.size)
-        leaks = spread(rng, "leak", leak, self.size, high=1)
+        groups, degree, fan_in = -(-units // GROUP), min(degree, units), min(features, FAN_IN)
+        starts = np.stack([pick_starts(rng, groups, units, degree) for _ in range(layers)])
+        values = rng.uniform(-1, 1, (*starts.shape, GROUP))
+        with blas_threads(0):
+            for layer in range(layers):
+                radius = largest_modulus(as_sparse(starts[layer], values[layer], units))
+                values[layer] *= spectral_radius / radius
+        links = rng.integers(units, size=(layers - 1, groups, fan_in))
+        sources = np.concatenate([pick_starts(rng, groups, features, fan_in)[None], links])
+        gains = rng.uniform(-1, 1, (*sources.shape, GROUP)) / np.sqrt(fan_in)
+        gains[0] *= spread(rng, "input_scale", input_scale, groups * GROUP).reshape(groups, 1, GROUP)
+        gains[1:] *= np.sqrt(3)  # a total variance of 1, so that the signal does not fade with depth
+        bias = rng.uniform(-bias_scale, bias_scale, (layers, groups, GROUP))
+        leaks = spread(rng, "leak", leak, bias.size, high=1).reshape(bias.shape)
 
-        for name, array in {"columns": columns, "sources": sources}.items():
+        for name, array in {"starts": starts, "sources": sources}.items():
             self.register_buffer(name, torch.tensor(array, dtype=torch.int32))
         for name, array in {"values": values, "gains": gains, "bias": bias, "leak": leaks}.items():
             self.register_buffer(name, torch.tensor(array, dtype=getattr(torch, f"float{precision}")))
 
     def run(self, inputs: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Drive with inputs [B, T, F] from state [B, size] (None: zeros). Gives states [B, T, size], state."""
+        """Drive with inputs [B, T, F] from state [B, size] (None: zeros): states [B, T, size], state."""
         inputs, state = self._start(inputs, state)
+        if engine := self._engine():
+            return engine.drive(inputs, state, None)
         states = state.new_empty(*inputs.shape[:2], self.size)
         for time in range(inputs.shape[1]):
             states[:, time] = state = self._step(inputs[:, time], state)
@@ -108,6 +111,8 @@ class Reservoir(nn.Module):
         """`run`, but gives states @ weight [size, K], as [B, T, K] in float64, and never holds all states."""
         inputs, state = self._start(inputs, state)
         _check_shape("weight", weight, self.size, None)
+        if engine := self._engine(weight):
+            return engine.drive(inputs, state, weight)
         outputs = []
         for piece in inputs.split(self._block_steps(len(inputs)), 1):
             states, state = self.run(piece, state)
@@ -125,13 +130,15 @@ class Reservoir(nn.Module):
     ) -> Tensor:
         """Drive with inputs [B, T, F], add the rows [direct; states] → targets to `sums`, and give the state.
 
-        `direct` is [B, T, E], with ones in column 0, `targets` [B, T, K] and `weights` [B, T]. Rows of weight 0
-        are left out.
+        `direct` is [B, T, E], with ones in column 0, `targets` [B, T, K] and `weights` [B, T]. Rows of
+        weight 0 are left out.
         """
         inputs, state = self._start(inputs, state)
         _check_shape("direct", direct, *inputs.shape[:2], sums.width - self.size)
         _check_shape("targets", targets, *inputs.shape[:2], sums.outputs)
         _check_shape("weights", weights, *inputs.shape[:2])
+        if engine := self._engine():
+            return engine.accumulate(sums, inputs, direct, targets, weights, state)
         pieces = [
             part.split(self._block_steps(len(inputs)), 1) for part in (inputs, direct, targets, weights)
         ]
@@ -185,18 +192,30 @@ class Reservoir(nn.Module):
             _check_shape("noise", noise, batch, steps, len(fed))
         state = state.to(self.values.dtype)
         history, known, weight, floor = history.double(), known.double(), weight.double(), floor.double()
+        if engine := self._engine(weight):
+            return engine.closed_loop(state, history, known, weight, fed, noise, floor)
         return loop.stepwise(self.run, state, history, known, weight, fed, noise, floor)
 
     def _step(self, inputs: Tensor, state: Tensor) -> Tensor:
         """The reference for the kernels: inputs [B, F] and state [B, size] to the next state."""
-        recurrent = (state[:, self.columns] * self.values).sum(2) + self.bias
-        signals = inputs
-        for first in range(0, self.size, self.units):
-            layer = slice(first, first + self.units)
-            drive = (signals[:, self.sources[layer]] * self.gains[layer]).sum(2)
-            new = torch.lerp(state[:, layer], torch.tanh(recurrent[:, layer] + drive), self.leak[layer])
-            signals = torch.cat([signals, new], 1)
-        return signals[:, self.features :]
+        layers = [inputs]
+        for layer, old in enumerate(state.split(self.units, 1)):
+            recurrent = _product(self.starts[layer], self.values[layer], old)
+            drive = (
+                recurrent + _product(self.sources[layer], self.gains[layer], layers[-1]) + self.bias[layer]
+            )
+            leak = self.leak[layer].flatten()[: self.units]
+            layers.append(torch.lerp(old, torch.tanh(drive.flatten(1)[:, : self.units]), leak))
+        return torch.cat(layers[1:], 1)
+
+    def _engine(self, weight: Tensor | None = None) -> Compiled | None:
+        """The kernels, if they can serve this device and precision, and should serve this readout."""
+        values = self.values
+        wide = weight is not None and weight.shape[1] > FUSED_OUTPUTS and weight.numel() > FUSED_WEIGHTS
+        if wide or not (self.compiled and values.is_cpu and values.dtype in (torch.float32, torch.float64)):
+            return None
+        buffers = [self.starts, values, self.sources, self.gains, self.bias, self.leak]
+        return Compiled(buffers, self.units, self.features)
 
     def _start(self, inputs: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
         _check_shape("inputs", inputs, None, None, self.features)
@@ -209,14 +228,20 @@ class Reservoir(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Refuse indices that point outside their layer's sources: the kernels would follow them."""
-        first = torch.arange(self.size)[:, None] // self.units * self.units
-        for name, end in {"columns": self.size, "sources": self.features + first}.items():
+        widths = torch.tensor([self.features] + [self.units] * (len(self.sources) - 1))
+        for name, end in {"starts": torch.tensor(self.units), "sources": widths[:, None, None]}.items():
             indices = state_dict.get(prefix + name)
             if not isinstance(indices, Tensor) or indices.shape != self.get_buffer(name).shape:
                 continue  # torch reports these
             if not ((indices.cpu() >= 0) & (indices.cpu() < end)).all():
                 raise UserError(f"The checkpoint is damaged: {prefix}{name} is out of range. Train it again.")
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _product(starts: Tensor, values: Tensor, signals: Tensor) -> Tensor:
+    """A sparse matrix times signals [B, sources]: [B, groups, 16]."""
+    columns = (starts[..., None] + torch.arange(GROUP, device=starts.device)) % signals.shape[1]
+    return (signals[:, columns] * values).sum(2)
 
 
 def _check_shape(name: str, tensor: Tensor, *shape: int | None) -> None:

@@ -1,13 +1,20 @@
 """The sums that a least-squares fit needs, gathered a block of rows at a time."""
 
+import ctypes
 from collections import defaultdict
 
 import numpy as np
 import torch
-from scipy.linalg.blas import dsyrk
+from numba.extending import get_cython_function_address
 from torch import Tensor
 
 from datamodules.errors import UserError
+from zoo.reservoir.threads import blas_threads
+
+# SciPy's Python wrapper of this routine holds the GIL. Called through ctypes, threads run it side by side.
+_dsyrk = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(
+    get_cython_function_address("scipy.linalg.cython_blas", "dsyrk")
+)
 
 
 class Sums:
@@ -53,7 +60,25 @@ class Sums:
         if self.dual and sign > 0 and sum(map(len, self._blocks)) + len(rows) < self.width:
             self._blocks.append(rows.copy())
         elif len(rows):
-            dsyrk(sign, rows.T, 1.0, self._square().T, lower=True, overwrite_c=True)
+            with blas_threads(self.width):
+                _rank_update(self._square(), rows, sign)
+
+    def merge(self, other: "Sums", sign: float = 1.0) -> None:
+        """Add other sums to these in place, or with `sign` −1 take them out."""
+        if (self.width, self.outputs) != (other.width, other.outputs):
+            raise UserError(
+                f"Sums of width {self.width} with {self.outputs} outputs cannot be combined with sums of "
+                f"width {other.width} with {other.outputs}."
+            )
+        self.count += sign * other.count
+        if other._upper is not None:
+            (np.add if sign > 0 else np.subtract)(self._square(), other._upper, out=self._square())
+        elif sign < 0 and self.dual:
+            kept, unmatched = _cancel(self.rows(), other.rows())
+            self._blocks = [kept]
+            self.absorb(unmatched, sign)
+        else:
+            self.absorb(other.rows(), sign)
 
     def rows(self) -> np.ndarray:
         """Z [n, width + outputs], in the dual form."""
@@ -76,23 +101,10 @@ class Sums:
         return self._combine(other, -1.0)
 
     def _combine(self, other: "Sums", sign: float) -> "Sums":
-        if (self.width, self.outputs) != (other.width, other.outputs):
-            raise UserError(
-                f"Sums of width {self.width} with {self.outputs} outputs cannot be combined with sums of "
-                f"width {other.width} with {other.outputs}."
-            )
         result = Sums(self.width, self.outputs)
-        result.count = self.count + sign * other.count
-        result._blocks = list(self._blocks)
+        result.count, result._blocks = self.count, list(self._blocks)
         result._upper = None if self._upper is None else self._upper.copy()
-        if other._upper is not None:
-            result._square()[:] += sign * other._upper
-        elif sign < 0 and self.dual:
-            kept, unmatched = _cancel(self.rows(), other.rows())
-            result._blocks = [kept]
-            result.absorb(unmatched, sign)
-        else:
-            result.absorb(other.rows(), sign)
+        result.merge(other, sign)
         return result
 
     def _square(self) -> np.ndarray:
@@ -110,6 +122,14 @@ def checked_weights(weights: Tensor) -> np.ndarray:
     if not (np.isfinite(values) & (values >= 0)).all():
         raise UserError("A row's weight is negative or not finite. Give a row weight 0 to leave it out.")
     return values
+
+
+def _rank_update(upper: np.ndarray, rows: np.ndarray, sign: float) -> None:
+    """upper += sign · rowsᵀ rows, on and above the diagonal. To Fortran, both arrays are transposed."""
+    rows = np.ascontiguousarray(rows, float).reshape(len(rows), len(upper))
+    count, width = (ctypes.byref(ctypes.c_int(length)) for length in (len(rows), len(upper)))
+    alpha, beta = (ctypes.byref(ctypes.c_double(factor)) for factor in (sign, 1.0))
+    _dsyrk(b"L", b"N", width, count, alpha, rows.ctypes.data, width, beta, upper.ctypes.data, width)
 
 
 def _cancel(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,9 @@
-"""Random sparse weights. A matrix is two arrays [rows, entries a row]: its columns and its values."""
+"""Random sparse weights, in a pattern that vector instructions can follow.
+
+Units come in groups of 16. Each of a group's entries has one random start, and unit j of the group reads
+source start + j, wrapping round. Every unit still has its own random weights on its own random sources, but
+16 of them are fetched by one load. A matrix is `starts` [groups, entries] and `values` [groups, entries, 16].
+"""
 
 from collections.abc import Sequence
 
@@ -9,11 +14,12 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from datamodules.errors import UserError, check_number
 
+GROUP = 16
 DENSE_UNITS = 100
 POWER = 32
 
 
-def pick_columns(rng: np.random.Generator, rows: int, columns: int, count: int) -> np.ndarray:
+def pick_starts(rng: np.random.Generator, rows: int, columns: int, count: int) -> np.ndarray:
     """`count` different columns for each row, sorted: [rows, count].
 
     Floyd's sampling (Bentley and Floyd, "A sample of brilliance"), for all rows at once.
@@ -25,16 +31,18 @@ def pick_columns(rng: np.random.Generator, rows: int, columns: int, count: int) 
     return np.sort(picked)
 
 
-def as_sparse(columns: np.ndarray, values: np.ndarray, width: int) -> sparse.csr_array:
-    """The SciPy matrix [rows, width] with these entries."""
-    starts = np.arange(len(columns) + 1) * columns.shape[1]
-    return sparse.csr_array((values.flatten(), columns.flatten(), starts), shape=(len(columns), width))
+def as_sparse(starts: np.ndarray, values: np.ndarray, units: int) -> sparse.csr_array:
+    """The SciPy form of a square matrix [units, units]."""
+    count = starts.shape[1]
+    columns = (starts[:, None] + np.arange(GROUP)[:, None]) % units
+    entries = [part.flatten()[: units * count] for part in (values.transpose(0, 2, 1), columns)]
+    return sparse.csr_array((*entries, np.arange(units + 1) * count), shape=(units, units))
 
 
 def spread(
     rng: np.random.Generator, key: str, value: float | Sequence[float], count: int, high: float = np.inf
 ) -> np.ndarray:
-    """A setting for each of `count` units: the number itself, or log-uniform draws from a (low, high) pair."""
+    """A setting for `count` units: the number itself, or log-uniform draws from a (low, high) pair."""
     ends = list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value, value]
     for end in ends:
         check_number(key, end, 0, high, above=True)

@@ -1,0 +1,62 @@
+"""One budget of cores, `torch.get_num_threads()`, spent either on the kernels or on BLAS, never on both.
+
+Threads are plain Python ones that live for one call, so forked workers and callers' threads are safe.
+"""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from itertools import pairwise
+from threading import Lock
+from typing import TypeVar
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+# Below this many columns, BLAS's own threads cost more than they gain.
+WIDE = 800
+
+Result = TypeVar("Result")
+
+
+def share(work: Callable[[int, int], Result], count: int, most: int) -> list[Result]:
+    """The results of work(start, stop), for even shares of range(count) on at most `most` threads."""
+    threads = max(1, min(torch.get_num_threads(), count, most))
+    if threads == 1:
+        return [work(0, count)]
+    first, *others = pairwise(count * thread // threads for thread in range(threads + 1))
+    with ThreadPoolExecutor(len(others)) as pool:
+        futures = [pool.submit(work, *ends) for ends in others]
+        return [work(*first), *(future.result() for future in futures)]
+
+
+class _BlasLimit:
+    """The limit is the whole process's: of calls that overlap, the first sets it and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._restore = Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self, columns: int) -> Iterator[None]:
+        """Give BLAS the threads that suit a matrix with so many columns."""
+        with self._lock:
+            if not self._users:
+                threads = torch.get_num_threads() if columns >= WIDE else 1
+                self._restore.enter_context(_libraries().limit(limits=threads))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._restore.close()
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+blas_threads = _BlasLimit()
