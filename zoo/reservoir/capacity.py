@@ -19,8 +19,7 @@ def memory_capacity(
     Every input gets the same signal u, independent and uniform on ±1. The recall is fitted on `steps` steps
     and scored on as many others, so overfitting adds nothing. By default, `delays` is twice the size, up to
     500, and `steps` is ten times the size, or at least 5,000. Jaeger, "Short term memory in echo state
-    networks"; Heim and Avery, "Adaptive anomaly detection in chaotic time series with a spatially aware echo
-    state network".
+    networks"; Heim, "Automated anomaly detection in chaotic time series".
     """
     delays = min(2 * reservoir.size, 500) if delays is None else delays
     steps = max(10 * reservoir.size, 5000) if steps is None else steps

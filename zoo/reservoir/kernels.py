@@ -18,7 +18,7 @@ Array = np.ndarray
 Weights = tuple[Array, ...]  # the buffers of a Reservoir: starts, values, sources, gains, bias, leak
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_helper = njit(no_cpython_wrapper=True, **_OPTIONS)
+_helper = njit(**_OPTIONS | {"no_cpython_wrapper": True})
 
 
 def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,8 +57,11 @@ def _step(weights: Weights, cells: Array, old: int, units: int, features: int) -
             for k in range(fan_in):
                 signal = load(cells, below + sources[layer, group, k])
                 drive = multiply_add(signal, load(gains, (row * fan_in + k) * GROUP), drive)
-            before = load(cells, here + group * GROUP)
-            store(cells, there + group * GROUP, lerp(before, tanh(drive), load(leak, row * GROUP)))
+            store(cells, there + group * GROUP, drive)
+        # In a loop of its own, the long chain of one group's tanh overlaps with those of the next groups.
+        for unit in range(0, groups * GROUP, GROUP):
+            before, rate = load(cells, here + unit), load(leak, layer * groups * GROUP + unit)
+            store(cells, there + unit, lerp(before, tanh(load(cells, there + unit)), rate))
         _wrap(cells, there, units)
         below = there
     return new

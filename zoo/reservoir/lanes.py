@@ -8,9 +8,8 @@ from functools import partial
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
 from numpy.polynomial import Polynomial
 
 from zoo.reservoir.weights import GROUP
@@ -18,6 +17,9 @@ from zoo.reservoir.weights import GROUP
 # tanh is ±1 beyond SATURATED, and TERMS of its continued fraction reach the rounding error of each precision.
 SATURATED = 20.0
 TERMS = {32: 5, 64: 10}
+
+# Kernels call an intrinsic without its first argument, which its declared type does not allow for.
+intrinsic: Any = extending.intrinsic
 
 
 class Lanes(types.Type):
@@ -28,13 +30,13 @@ class Lanes(types.Type):
         super().__init__(f"Lanes({dtype})")
 
 
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
+@extending.register_model(Lanes)
+class _LanesModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), GROUP))
 
 
-def _address(context: Any, builder: Any, array: types.Array, args: Any) -> Any:
+def _address(context: Any, builder: Any, array: Any, args: Any) -> Any:
     data = context.make_array(array)(context, builder, args[0]).data
     vector = context.get_value_type(Lanes(array.dtype))
     return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())

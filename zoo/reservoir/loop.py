@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from datamodules.errors import UserError
+from zoo.reservoir.threads import product
 
 LIMIT = 1e6
 
@@ -39,7 +40,7 @@ def stepwise(
     known = known.expand(batch, -1, -1)
     outputs = weight.new_empty(batch, steps, len(fed))
     for step in range(steps):
-        y = torch.addmm(weight[0], torch.cat([history.flatten(1), known[:, step], state], 1), weight[1:])
+        y = weight[0] + product(torch.cat([history.flatten(1), known[:, step], state], 1), weight[1:])
         if noise is not None:
             y += noise[:, step]
         lost = ~(y.abs() <= LIMIT).all(1)

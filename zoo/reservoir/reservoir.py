@@ -11,11 +11,11 @@ from datamodules.errors import UserError, check_choice, check_number
 from zoo.reservoir import loop
 from zoo.reservoir.compiled import Compiled
 from zoo.reservoir.sums import Sums
-from zoo.reservoir.threads import blas_threads
+from zoo.reservoir.threads import blas_threads, product
 from zoo.reservoir.weights import GROUP, as_sparse, largest_modulus, pick_starts, spread
 
 FAN_IN = 8
-BLOCK_VALUES = 2**20
+BLOCK_VALUES = 2**22
 # A readout with more outputs and more weights than these is faster through BLAS than fused into a kernel.
 FUSED_OUTPUTS, FUSED_WEIGHTS = 8, 2**16
 
@@ -116,7 +116,7 @@ class Reservoir(nn.Module):
         outputs = []
         for piece in inputs.split(self._block_steps(len(inputs)), 1):
             states, state = self.run(piece, state)
-            outputs.append(states.double() @ weight.double())
+            outputs.append(product(states.flatten(0, 1), weight).unflatten(0, states.shape[:2]))
         return torch.cat(outputs, 1), state
 
     def accumulate(
@@ -158,11 +158,11 @@ class Reservoir(nn.Module):
         noise: Tensor | None = None,
         floor: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Feed the readout back for `steps` steps. Gives the outputs [B, steps, K] in float64, and the state.
+        """Feed the readout back. Gives the outputs [B, steps, K] in float64, and the state.
 
-        The reservoir's input is [z; known]. Step s gives y = max([1; history; known[s]; r] · weight + noise[s],
-        floor). The next z is the last one with y in its `fed` columns, and if a step follows, the reservoir
-        consumes it with known[s + 1].
+        The reservoir's input is [z; known]. Step s gives y = max([1; history; known[s]; r] · weight +
+        noise[s], floor). The next z is the last one with y in its `fed` columns, and if a step follows, the
+        reservoir consumes it with known[s + 1].
 
         Args:
             state: [B, size], having consumed history[:, -1] with known[:, 0].

@@ -11,11 +11,15 @@ from itertools import pairwise
 from threading import Lock
 from typing import TypeVar
 
+import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
+from torch import Tensor
 
 # Below this many columns, BLAS's own threads cost more than they gain.
 WIDE = 800
+# Multiplications that repay the start of a thread.
+PRODUCT_WORK = 2**22
 
 Result = TypeVar("Result")
 
@@ -29,6 +33,22 @@ def share(work: Callable[[int, int], Result], count: int, most: int) -> list[Res
     with ThreadPoolExecutor(len(others)) as pool:
         futures = [pool.submit(work, *ends) for ends in others]
         return [work(*first), *(future.result() for future in futures)]
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """left [n, m] @ right [m, k] in float64. On the CPU through NumPy, whose BLAS is twice torch's on AMD."""
+    if not left.is_cpu:
+        return left.double() @ right.double()
+    a, b = (np.asarray(matrix.numpy(force=True), float) for matrix in (left, right))
+    result = np.empty((len(a), b.shape[1]))
+
+    def work(start: int, stop: int) -> None:
+        with np.errstate(invalid="ignore", over="ignore"):  # a rollout reports these itself
+            np.matmul(a, b[:, start:stop], out=result[:, start:stop])
+
+    with blas_threads(0):
+        share(work, b.shape[1], len(a) * b.size // PRODUCT_WORK)
+    return torch.from_numpy(result)
 
 
 class _BlasLimit:
