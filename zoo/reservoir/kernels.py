@@ -18,7 +18,8 @@ Array = np.ndarray
 Weights = tuple[Array, ...]  # the buffers of a Reservoir: starts, values, sources, gains, bias, leak
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_helper = njit(**_OPTIONS | {"no_cpython_wrapper": True})
+_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+_helper: Any = njit(**_HELPER_OPTIONS)
 
 
 def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
