@@ -1,15 +1,29 @@
 """From a file, frame or array to a data set."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from datamodules.clock import Clock
 from datamodules.dataset import Dataset
-from datamodules.errors import UserError, unknown
-from datamodules.table import Table
+from datamodules.errors import UserError, check_choice, check_number
+from datamodules.reading.cells import Cells, Options, as_text, counted, listed, shown
+from datamodules.reading.columns import choose_values, infer_time, series_of
+from datamodules.reading.formats import load
+from datamodules.reading.gaps import MAX_GAP, to_table
+from datamodules.reading.layout import HEAD
+from datamodules.reading.numbers import parse_values
+from datamodules.reading.rows import Rows, explains, in_order, refuse_repeats, regular, repeats, resampled
+from datamodules.reading.times import localize, parse_time
+
+log = logging.getLogger(__name__)
+
+_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def read(
@@ -17,7 +31,7 @@ def read(
     target: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
-    id: str | None = None,
+    id: str | Sequence[str] | None = None,
     *,
     every_column: bool = False,
     resample: str | float | None = None,
@@ -29,36 +43,144 @@ def read(
     missing: str | float | Sequence[str | float] | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
-    header: bool | None = None,
+    header: int | None = None,
 ) -> Dataset:
-    """Read the user's data. Each keyword but `every_column` is the user's `data.KEY`."""
-    frame = pd.read_csv(source) if isinstance(source, str | Path) else pd.DataFrame(source)
-    if isinstance(frame.index, pd.DatetimeIndex):
-        frame = frame.reset_index(names="time")
-    frame = frame.rename(columns=str)
-    names = {name.casefold(): name for name in frame}
-    time = time or names.get("time") or names.get("date") or names.get("t")
-    id = id or names.get("id")
-    for name in [*(target or ()), *(inputs or ())]:
-        if name.casefold() not in names:
-            raise unknown("column", name, frame.columns)
-    given = tuple(names[name.casefold()] for name in inputs or ())
-    wanted = tuple(names[name.casefold()] for name in target or ()) or given
-    if not wanted:
-        wanted = tuple(name for name in frame.select_dtypes("number") if name not in (time, id))
-        if len(wanted) != 1 and not every_column:
-            raise UserError(f"Choose data.target among {', '.join(wanted)}.")
-    columns = tuple(dict.fromkeys(wanted + given))
+    """Read the user's data. Each keyword but `every_column` is the user's `data.KEY`; None infers it.
+
+    Args:
+        source: A file, a frame, or an array of [time], [time, columns] or [series, time, columns].
+        target: The columns to forecast; by default the inputs, or else the only column of numbers.
+        inputs: The columns that a model reads.
+        time: The column or columns that give the time, or "none" to count rows.
+        id: The column or columns that tell many series apart.
+        every_column: Without a target or inputs, take all columns of numbers.
+        resample: The step to put the rows on: a pandas frequency, or a number for numeric time.
+        aggregate: How the rows within one such step are combined; by default their mean.
+        max_gap: The most steps in a row that are filled; a longer gap splits the series. By default 10.
+        dayfirst: Whether 01/02/2024 is in February.
+        timezone: The zone of the times, such as Europe/Berlin.
+        decimal: The decimal mark: "point" or "comma".
+        missing: Further words or numbers that mean missing.
+        encoding: A text file's encoding.
+        sheet: A workbook's sheet, by name or counted from 1.
+        header: The line of the column names, counted from 1, or 0 if there is none.
+
+    >>> frame = pd.DataFrame({"Month": ["Jan 2024", "Feb 2024", "Mar 2024"], "Sales": ["1,5", "n/a", "2,5"]})
+    >>> table = read(frame).table
+    >>> str(table.clock), table.values.ravel().tolist(), table.observed.ravel().tolist()
+    ('1 month', [1.5, 1.5, 2.5], [True, False, True])
+    """
+    targets, given, times = _names(target) or _names(inputs), _names(inputs), _names(time)
+    _check(resample, aggregate, max_gap, dayfirst, decimal, header)
+    options = Options(
+        wanted=targets + given + times + _names(id),
+        dayfirst=dayfirst,
+        decimal=_DECIMALS.get(decimal or ""),
+        missing=None if missing is None else _names(missing),
+        encoding=None if encoding is None else str(encoding),
+        sheet=sheet,
+        header=None if header is None else int(header),
+    )
+    cells = load(source, options)
+    ids = [cells.column(name) for name in _names(id)]
+    timed = _time_columns(cells, times, [cells.find(name) or name for name in targets] + ids)
+    sources = choose_values(cells, targets + given, timed + ids, every_column)
+    resolved = {name: column if cells.find(name) else name for name, column in sources.items()}
+    chosen = tuple(dict.fromkeys(resolved[name] for name in targets or sources))
+    columns = {resolved[name]: column for name, column in sources.items()}
+
+    cells = _with_times(cells, timed, list(columns.values()))
+    values = np.column_stack([parse_values(cells, column, options) for column in columns.values()])
+    index = parse_time(cells, timed, options).rename(None) if timed else None
+    if not ids and (name := cells.find("id")) and name not in [*timed, *columns.values()]:
+        ids = [name] if _is_id(cells, name, index) else []
+    series, labels = series_of(cells, ids) if ids else (np.zeros(len(values), dtype=np.int64), None)
+    if index is None:
+        if resample is not None or timezone is not None:
+            raise UserError("data.resample and data.timezone need a time column. Name it as data.time.")
+        index = pd.Index(pd.Series(series).groupby(series).cumcount().to_numpy())
+    elif timezone is not None:
+        index = localize(cells, timed[0], index, series, str(timezone))
+    rows = in_order(Rows(values, index, series, cells.frame.index.to_numpy()))
+
+    if repeats(rows).any():
+        others = [name for name in cells.frame.columns[:100] if name not in [*timed, *columns.values()]]
+        explaining = [] if ids else [name for name in others if explains(cells.frame[name], index)]
+        if resample is None:
+            raise refuse_repeats(rows, cells, explaining)
+        if explaining:
+            log.warning(
+                f"Rows of the same time are combined. To keep them apart, set data.id={explaining[0]}."
+            )
+    rows, clock = regular(rows, cells) if resample is None else resampled(rows, resample, aggregate or "mean")
+    if clock.step == 1 and rows.time.dtype.kind == "i" and rows.time.min() == 0:
+        clock = Clock()
+    table = to_table(rows, clock, list(columns), len(chosen), labels, MAX_GAP if max_gap is None else max_gap)
+
+    count = f" in {len(set(table.ids)):,} series by {listed(ids)}" if table.ids else ""
+    span = f"from {shown(table.time.min())} to {shown(table.time.max())} in steps of {clock}"
+    timing = f"time: {listed(timed)}, {span}" if timed else "no time column, so rows are counted from 0"
+    log.info(f"{cells.origin}: {counted(len(table), 'row')}{count}; {timing}.")
+    return Dataset(table, chosen, tuple(dict.fromkeys(resolved[name] for name in given)) or None)
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    """One name or many, as text."""
+    if value is None:
+        return ()
+    return (
+        tuple(map(str, value))
+        if isinstance(value, Iterable) and not isinstance(value, str)
+        else (str(value),)
+    )
+
+
+def _check(resample: Any, aggregate: Any, max_gap: Any, dayfirst: Any, decimal: Any, header: Any) -> None:
+    if aggregate is not None and resample is None:
+        raise UserError(
+            f"data.aggregate={aggregate} needs a step to combine rows over. Set data.resample too."
+        )
+    if max_gap is not None:
+        check_number("data.max_gap", max_gap, 0, whole=True)
+    if dayfirst not in (None, True, False):
+        raise UserError(f"data.dayfirst={dayfirst} is not possible: it must be true or false.")
+    if decimal not in (None, ".", ","):
+        check_choice("data.decimal", decimal, ("point", "comma"))
+    if header is not None and not isinstance(header, bool):
+        check_number("data.header", header, 0, HEAD, whole=True)
+
+
+def _time_columns(cells: Cells, asked: Sequence[str], taken: Sequence[str]) -> list[str]:
+    if not asked:
+        return infer_time(cells, taken)
+    if len(asked) == 1 and asked[0].lower() in ("none", "false") and cells.find(asked[0]) is None:
+        return []
+    return [cells.column(name) for name in asked]
+
+
+def _with_times(cells: Cells, timed: Sequence[str], valued: Sequence[str]) -> Cells:
+    """Without the rows that have neither a time nor values. One with values must have a time."""
+    for name in timed:
+        column = cells.frame[name]
+        timeless = (as_text(column) if column.dtype.kind == "O" else column).isna()
+        if timeless.any():
+            held = cells.frame.loc[timeless, list(valued)].apply(as_text).notna().any(axis=1)
+            if held.any() or timeless.all():
+                bad = held.reindex(column.index, fill_value=False) | timeless.all()
+                raise cells.fault(column, bad, "gives no time", "Add the time, or remove the row.")
+            cells = replace(cells, frame=cells.frame[~timeless])
+    return cells
+
+
+def _is_id(cells: Cells, name: str, time: pd.Index | None) -> bool:
+    """Whether the column named `id` tells series apart, rather than rows."""
+    column = cells.frame[name]
     if time is None:
-        index, clock = pd.RangeIndex(len(frame)), Clock()
-    elif frame[time].dtype.kind in "if":
-        index = pd.Index(frame[time])
-        clock = Clock(round(float(index[1] - index[0]), 10))
-    else:
-        index = pd.DatetimeIndex(frame[time])
-        clock = Clock(pd.infer_freq(index[:10]))
-    starts = np.flatnonzero(frame[id] != frame[id].shift()) if id else np.array([0])
-    ids = tuple(map(str, frame[id].iloc[starts])) if id else None
-    values = frame[list(columns)].to_numpy(np.float64)
-    table = Table(values, np.isfinite(values), columns, index, clock, np.append(starts, len(frame)), ids)
-    return Dataset(table, wanted, given or None)
+        return cells.is_array or 2 * column.nunique() <= len(column)
+    return column.nunique() == 1 or (time.has_duplicates and (cells.is_array or _repeats_less(column, time)))
+
+
+def _repeats_less(column: pd.Series, time: pd.Index) -> bool:
+    """Whether most repeats of a time vanish within the series that a column gives."""
+    left = pd.DataFrame({"id": column.to_numpy(), "time": time}).duplicated().sum()
+    return 2 * column.nunique() <= len(column) and 2 * left < time.duplicated().sum()

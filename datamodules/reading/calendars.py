@@ -1,0 +1,171 @@
+"""Dates from numbers: separate fields, numbered weeks, decimal years and other codes for a date."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from datamodules.clock import YEAR
+
+log = logging.getLogger(__name__)
+
+Fields = dict[str, np.ndarray]
+"""A year and any of quarter, month, week, day, hour, minute and second, for each row."""
+
+# How the months begin in English, German, French, Spanish, Portuguese, Italian and Dutch.
+_MONTHS = (
+    "jan|jän|ene|gen",
+    "feb|fév|fev",
+    "mar|mär|mrz|mrt|maa",
+    "apr|avr|abr",
+    "may|mai|mag|mei",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|aoû|aou|ago",
+    "sep|set",
+    "oct|okt|out|ott",
+    "nov",
+    "dec|dez|déc|dic",
+)
+MONTH_NAME = f"(?:{'|'.join(_MONTHS)})[a-zç]*"
+_DAY = np.timedelta64(1, "D")
+
+
+def month_numbers(words: pd.Series) -> np.ndarray:
+    """Lower-case names or numbers of months as numbers, and NaN for anything else."""
+    numbers = pd.to_numeric(words, errors="coerce").to_numpy(np.float64, copy=True)
+    for month, starts in enumerate(_MONTHS, 1):
+        numbers[words.str.match(f"(?:{starts})").to_numpy(bool)] = month
+    return numbers
+
+
+def full_years(years: np.ndarray) -> np.ndarray:
+    """Years of two digits as one unbroken run that ends between 1941 and 2040."""
+    if years.max() >= 100:
+        return np.where(years < 100, np.nan, years)
+    seen = np.unique(years)
+    last = seen[np.diff(seen, append=seen[0] + 100).argmax()]
+    return last + (2000 if last <= 40 else 1900) - (last - years) % 100
+
+
+def assemble(fields: Fields) -> pd.DatetimeIndex:
+    """The start of the period that each row names, or NaT where there is none."""
+    year = fields["year"]
+    one = np.ones(len(year))
+    month = fields.get("month", 3 * fields.get("quarter", one) - 2)
+    day, week = fields.get("day", one), fields.get("week", one)
+    hour, minute, second = (fields.get(name, 0 * one) for name in ("hour", "minute", "second"))
+    whole = [(year, 1, 9999), (month, 1, 12), (day, 1, 366), (week, 1, 53), (hour, 0, 24), (minute, 0, 59)]
+    valid = np.all([(low <= x) & (x <= high) & (x % 1 == 0) for x, low, high in whole], axis=0)
+    valid &= (second >= 0) & (second < 61)
+    year, month, day, week = (np.where(valid, x, 1).astype(np.int64) for x in (year, month, day, week))
+    if "week" in fields:
+        days = _weeks(year, week)
+    else:
+        months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
+        days = months.astype("M8[D]") + (day - 1)
+        valid &= days < months + (1 if "month" in fields else 12)
+    clock = np.rint(np.where(valid, (hour * 60 + minute) * 60 + second, 0) * 1e6).astype("m8[us]")
+    return pd.DatetimeIndex(np.where(valid, days + clock, np.datetime64("NaT", "us")))
+
+
+def _new_year(year: np.ndarray) -> np.ndarray:
+    return (year - 1970).astype("M8[Y]").astype("M8[D]")
+
+
+def _weeks(year: np.ndarray, week: np.ndarray) -> np.ndarray:
+    """The first day of each week, in the calendar whose years of 53 weeks are the data's.
+
+    Week 1 holds 4 January, and starts on Monday (ISO 8601) or on Sunday (the CDC's epidemiological weeks).
+    """
+
+    def start(year: np.ndarray, weekday: str) -> np.ndarray:
+        return np.busday_offset(_new_year(year) + 3, 0, roll="backward", weekmask=weekday)
+
+    if not (week == 53).any():
+        passed = np.intersect1d(year[week == 52], year[week == 1] - 1)
+        if (start(passed + 1, "Mon") - start(passed, "Mon") > 364 * _DAY).any():
+            log.info("Every year has 52 weeks: week w is dated day 7(w − 1) + 1 of its year.")
+            return _new_year(year) + 7 * (week - 1)
+    readings = {}
+    for name, weekday in (
+        ("ISO weeks, dated by Monday", "Mon"),
+        ("epidemiological weeks, dated by Sunday", "Sun"),
+    ):
+        days = start(year, weekday) + 7 * (week - 1)
+        readings[name] = np.where(days < start(year + 1, weekday), days, np.datetime64("NaT", "D"))
+
+    def faults(name: str) -> tuple[int, int]:
+        days = readings[name]
+        return int(np.isnat(days).sum()), int((np.diff(np.unique(days)) > 7 * _DAY).sum())
+
+    name = min(readings, key=faults)
+    log.info(f"Weeks are read as {name}.")
+    return readings[name]
+
+
+def from_digits(numbers: np.ndarray) -> pd.DatetimeIndex | None:
+    """Dates written as 202401 (a month or a week), 20240131, 2024013123 and so on, if these are such."""
+    digits = len(f"{numbers.max():.0f}")
+    if digits not in (6, 8, 10, 12, 14) or (numbers % 1).any():
+        return None
+    fields = {"year": numbers // 10 ** (digits - 4)}
+    if fields["year"].min() < 1600 or fields["year"].max() > 2200:
+        return None
+    for name, place in zip(
+        ("month", "day", "hour", "minute", "second"), range(digits - 6, -1, -2), strict=False
+    ):
+        fields[name] = numbers // 10**place % 100
+    if digits == 6 and fields["month"].min() >= 1 and 13 < fields["month"].max() <= 53:
+        fields["week"] = fields.pop("month")
+    dates = assemble(fields)
+    return dates if dates.isna().mean() < 0.05 else None
+
+
+def from_decimal_years(years: np.ndarray, certain: bool) -> pd.DatetimeIndex | None:
+    """Dates for years such as 1990.042 that step by a month, a week or a day.
+
+    A step of a quarter is common in other numeric time, so it counts only if these are `certain` to be years.
+    """
+    intervals = np.diff(np.unique(years))
+    if not len(intervals) or years.min() < 1000 or years.max() > 2300:
+        return None
+    per_year = 1 / intervals[intervals < 1.5 * np.median(intervals)].mean()
+
+    def slots(count: np.ndarray) -> tuple[np.ndarray, float]:
+        """The slot that each count starts or lies in the middle of, and how closely all keep their place."""
+        turn = np.exp(2j * np.pi * count).mean()
+        place = (np.angle(turn) / (2 * np.pi) + 0.2) % 1 - 0.2
+        return np.rint(count - place).astype(np.int64), abs(turn)
+
+    for count in (12, 4, 2) if certain else (12,):
+        if abs(per_year / count - 1) < 0.02:
+            return pd.DatetimeIndex(
+                (slots((years - 1970) * count)[0] * (12 // count)).astype("M8[M]").astype("M8[us]")
+            )
+    if not any(abs(per_year * days / YEAR - 1) < 0.01 for days in (1, 7)):
+        return None
+    whole = np.floor(years).astype(np.int64)
+    first, length = _new_year(whole).astype(np.int64), (_new_year(whole + 1) - _new_year(whole)) / _DAY
+    readings = [slots(first + (years - whole) * length)[0], slots((years - 1970) * 365.25)[0]]
+    if per_year < 60:
+        year, week = np.divmod(slots(years * 52)[0], 52)
+        if np.allclose(intervals * 52, np.rint(intervals * 52), atol=0.06) and slots(years * 52)[1] > 0.97:
+            readings = [(_new_year(year) + 7 * week).astype(np.int64)]
+    days = min(readings, key=lambda days: len(np.unique(np.diff(np.unique(days)))) - len(np.unique(days)))
+    return pd.DatetimeIndex(days.astype("M8[D]").astype("M8[us]"))
+
+
+def from_serials(numbers: np.ndarray) -> pd.DatetimeIndex | None:
+    """Dates for a spreadsheet's days since 1899, if these lie between 1927 and 2119."""
+    if numbers.min() < 10_000 or numbers.max() > 80_000:
+        return None
+    return pd.DatetimeIndex(np.datetime64("1899-12-30", "us") + np.rint(numbers * 86_400).astype("m8[s]"))
+
+
+def from_unix(numbers: np.ndarray) -> pd.DatetimeIndex | None:
+    """Dates in UTC for seconds, or their thousandths and so on, since 1970, if these lie from 1980 to 2100."""
+    for scale in (1, 1e3, 1e6, 1e9):
+        if numbers.min() >= 3.15e8 * scale and numbers.max() <= 4.1e9 * scale:
+            return pd.DatetimeIndex(np.rint(numbers * (1e6 / scale)).astype("M8[us]"), tz="UTC")
+    return None

@@ -1,0 +1,122 @@
+"""A source's cells before they are interpreted, and the keys that say how to interpret them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from datamodules.errors import UserError, unknown
+
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "<na>", "null", "(null)", "none", "nil", "\\n"]
+    + ["missing", "no data", "nd", "n.d.", "n/d", "-", "--", "---", "–", "—", "?", ".", "..", "...", "…", ":"]
+    + ["*", "**", "***", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"]
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keys of `read` that bear on single cells and on where they lie. `wanted` are the columns named."""
+
+    wanted: tuple[str, ...] = ()
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    missing: tuple[str, ...] | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    header: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A table as its source holds it.
+
+    Attributes:
+        frame: Text or typed columns under distinct names. The index numbers the rows as the user sees them.
+        origin: What messages call the source.
+        unit: What messages call a row.
+        unnamed: The columns whose names are made up.
+        delimiter: A text file's delimiter, which hints at its decimal mark.
+        is_array: Whether these are an array's numbers, of which none is time unless so named.
+    """
+
+    frame: pd.DataFrame
+    origin: str
+    unit: str = "row"
+    unnamed: frozenset[str] = frozenset()
+    delimiter: str | None = None
+    is_array: bool = False
+
+    def find(self, name: str) -> str | None:
+        """The column of this name. Case and spaces matter only where they tell two apart."""
+        if name in self.frame.columns:
+            return name
+        alike = [column for column in self.frame.columns if fold(column) == fold(name)]
+        return alike[0] if len(alike) == 1 else None
+
+    def column(self, name: str) -> str:
+        """As `find`, but a wrong name is an error."""
+        if (found := self.find(name)) is not None:
+            return found
+        if twins := [c for c in self.frame.columns if fold(c.rpartition("#")[0]) == fold(name) and "#" in c]:
+            raise UserError(f"{self.origin} has several columns {name!r}. Choose among {listed(twins)}.")
+        raise unknown("column", name, self.frame.columns)
+
+    def fault(self, column: pd.Series, bad: np.ndarray | pd.Series, problem: str, remedy: str) -> UserError:
+        """The error for the first of the cells of `column` where `bad` holds."""
+        rows = np.flatnonzero(bad)
+        value = column.iloc[rows[0]]
+        shown = "an empty cell" if pd.isna(value) or value == "" else repr(str(value)[:60])
+        more = f" ({len(rows) - 1:,} more like it)" if len(rows) > 1 else ""
+        place = f"{self.origin}, {self.unit} {column.index[rows[0]]}"
+        return UserError(f"{place}: {shown} in column {column.name!r} {problem}{more}. {remedy}")
+
+
+def tidy(text: object) -> str:
+    """A name without stray spaces, with composed accents, and without the mark that guards a formula."""
+    spaced = " ".join(unicodedata.normalize("NFC", str(text)).replace("\ufeff", "").split())
+    return re.sub(r"^'(?=[=+\-@])", "", spaced)
+
+
+def fold(name: object) -> str:
+    """What two spellings of one name share."""
+    return unicodedata.normalize("NFKC", tidy(name)).casefold()
+
+
+def distinct(names: Iterable[object]) -> tuple[list[str], frozenset[str]]:
+    """Distinct column names, and those made up: a blank takes its position, and twins become a#1, a#2."""
+    given = [tidy(name) for name in names]
+    filled = pd.Series([name or str(i) for i, name in enumerate(given)], dtype=object)
+    if (twin := filled.duplicated(keep=False)).any():
+        filled = filled.mask(twin, filled + "#" + (filled.groupby(filled).cumcount() + 1).astype(str))
+    return list(filled), frozenset(new for new, old in zip(filled, given, strict=True) if not old)
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Cells as trimmed lower-case text, with every spelling of "missing" as NaN."""
+    text = column.astype("str").str.strip().str.lower()
+    return text.mask(text.isin(MISSING))
+
+
+def sample(column: pd.Series, size: int = 300) -> pd.Series:
+    """Some cells that are not missing, from all over a column, as text."""
+    some = as_text(column.iloc[:: len(column) // size + 1]).dropna()
+    return some if len(some) or len(column) < size else as_text(column).dropna().iloc[:size]
+
+
+def listed(items: Sequence[object], most: int = 12) -> str:
+    """The first few items, for a message."""
+    return ", ".join(map(str, items[:most])) + (", …" if len(items) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """A count and its noun."""
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
+def shown(time: object) -> str:
+    """A time, for a message."""
+    return str(time).removesuffix(" 00:00:00")

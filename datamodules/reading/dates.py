@@ -1,0 +1,157 @@
+"""From a column of text to dates."""
+
+import logging
+import re
+from datetime import UTC, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from datamodules.reading.calendars import MONTH_NAME, Fields, assemble, full_years, month_numbers
+from datamodules.reading.cells import Cells, Options, as_text, sample, shown
+
+log = logging.getLogger(__name__)
+
+TIME_OF_DAY = r"(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)? ?(?:(?P<half>[ap])\.?m\.?)?"
+_ZONE = r" ?(?P<zone>z|utc|gmt)? ?(?P<offset>[+-]\d\d(?::?\d\d)?)?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_CLOCK = rf"(?:(?:t|,? +|_|:){TIME_OF_DAY}{_ZONE})?"
+_YEAR, _ANY_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
+_MONTH, _NAME, _DAY = r"(?P<month>\d\d?)", rf"(?P<month>{MONTH_NAME})\.?", r"(?P<day>\d\d?)"
+_FORMS = [
+    rf"{_YEAR}[-/.年] ?{_MONTH}[-/.月] ?{_DAY}日?{_CLOCK}",
+    rf"{_WEEKDAY}(?P<a>\d\d?)[-/.] ?(?P<b>\d\d?)[-/.] ?{_ANY_YEAR}{_CLOCK}",
+    rf"{_WEEKDAY}{_DAY}(?:st|nd|rd|th|\.)?[-/ ]?(?:de )?{_NAME}[-/, ]*(?:de )?{_ANY_YEAR}{_CLOCK}",
+    rf"{_WEEKDAY}{_NAME}[-/ ]{_DAY}(?:st|nd|rd|th)?[-/, ]+{_ANY_YEAR}{_CLOCK}",
+    rf"{_YEAR}[-/ ]?{_NAME}(?:[-/ ]{_DAY}{_CLOCK})?",
+    rf"{_NAME}[-/,' ]*{_ANY_YEAR}",
+    rf"{_YEAR}(?:[-/_年]|[- ]?m){_MONTH}月?",
+    rf"{_MONTH}[-/]{_YEAR}",
+    rf"{_YEAR}[-/: ]?q(?P<quarter>\d)",
+    rf"q(?P<quarter>\d)[-/ ]?{_ANY_YEAR}",
+    rf"{_YEAR}[-/ ]?w(?P<week>\d\d?)",
+    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)[t_ ](?P<hour>\d\d):?(?P<minute>\d\d):?(?P<second>\d\d)?{_ZONE}",
+]
+_ANY_FORM = re.compile("|".join(re.sub(r"\?P<\w+>", "?:", form) for form in _FORMS))
+# The rules of daylight saving that most people live under.
+_ZONES = (
+    "Europe/London Europe/Berlin Europe/Athens America/New_York America/Chicago America/Denver "
+    "America/Los_Angeles America/Anchorage America/Halifax America/Santiago America/Sao_Paulo "
+    "America/Mexico_City Australia/Sydney Australia/Adelaide Pacific/Auckland Asia/Jerusalem Africa/Cairo"
+)
+_REMEDY = "Write all dates in one form, such as 2024-01-31."
+
+
+def is_date(text: str) -> bool:
+    """Whether lower-case text has the form of a date."""
+    return bool(_ANY_FORM.fullmatch(text))
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Whether most of a column's cells are dates."""
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
+        return True
+    some = sample(column, 50) if column.dtype.kind == "O" else ()
+    return 2 * sum(map(is_date, some)) > len(some)
+
+
+def parse_dates(cells: Cells, column: pd.Series, options: Options) -> pd.DatetimeIndex:
+    """The dates in a column of text without missing cells, all written in one form."""
+    text = column.astype("str")
+    try:
+        return pd.DatetimeIndex(np.asarray(pa.array(text).cast(pa.timestamp("us"))))
+    except pa.ArrowInvalid:
+        text = as_text(text)
+    some = list(sample(column))
+    form = max(_FORMS, key=lambda form: sum(bool(re.fullmatch(form, cell)) for cell in some))
+    parts = pc.extract_regex(pa.array(text), f"^(?:{form})$")
+    if parts.null_count:
+        raise cells.fault(column, np.asarray(parts.is_null()), "is not a date like the others", _REMEDY)
+    words = {field.name: pc.struct_field(parts, field.name).to_pandas() for field in parts.type}
+    fields = {
+        name: _numbers(name, word) for name, word in words.items() if name not in ("half", "zone", "offset")
+    }
+    if "half" in words:
+        twelve = (words["half"] != "").to_numpy()
+        fields["hour"] = np.where(
+            twelve, fields["hour"] % 12 + 12 * (words["half"] == "p").to_numpy(), fields["hour"]
+        )
+    if set(fields) == {"year", "month"} and len(np.unique(fields["month"][fields["month"] > 12])) > 3:
+        fields["week"] = fields.pop("month")
+    if "a" in fields:
+        dates = _in_either_order(cells, column, fields, options)
+    else:
+        dates = assemble(fields | {"year": full_years(fields["year"])})
+    if dates.hasnans:
+        raise cells.fault(column, dates.isna(), "is not in the calendar", "Correct it.")
+    if "a" in fields or fields["year"].max() < 100:
+        log.info(f"{cells.origin}: {column.iloc[-1]!r} is read as {shown(dates[-1])}.")
+    if "zone" in words and (zoned := ((words["zone"] != "") | (words["offset"] != "")).to_numpy()).any():
+        if not zoned.all():
+            raise cells.fault(column, ~zoned, "has no time zone, though others have", _REMEDY)
+        return _with_offsets(dates, words["offset"])
+    return dates
+
+
+def _numbers(name: str, words: pd.Series) -> np.ndarray:
+    codes, unique = pd.factorize(words)
+    if name == "month":
+        return month_numbers(pd.Series(unique))[codes]
+    return np.array([float(word.replace(",", ".") or name == "day") for word in unique])[codes]
+
+
+def _in_either_order(cells: Cells, column: pd.Series, fields: Fields, options: Options) -> pd.DatetimeIndex:
+    """Dates such as 01/02/2024, in the one order that makes all valid, or else evenly spaced."""
+    a, b, year = fields["a"], fields["b"], fields["year"]
+
+    def reading(day: np.ndarray, month: np.ndarray, year: np.ndarray) -> pd.DatetimeIndex:
+        return assemble(fields | {"day": day, "month": month, "year": full_years(year)})
+
+    day_first, month_first = reading(a, b, year), reading(b, a, year)
+    if options.dayfirst is not None:
+        chosen, order = (day_first, "day") if options.dayfirst else (month_first, "month")
+        if chosen.hasnans:
+            raise cells.fault(
+                column, chosen.isna(), f"is no date with the {order} first", "Check data.dayfirst."
+            )
+        return chosen
+    usual = [dates for dates in (day_first, month_first) if not dates.hasnans]
+    rare = [dates for dates in ([reading(year, b, a)] if year.max() < 100 else []) if not dates.hasnans]
+    if not usual + rare:
+        likelier = min(day_first, month_first, key=lambda dates: dates.isna().sum())
+        raise cells.fault(column, likelier.isna(), "is no date in the order of the others", _REMEDY)
+    if len(even := [dates for dates in usual + rare if _unevenness(dates) < 10]) == 1:
+        return even[0]
+    if len(usual) < 2 or day_first.equals(month_first):
+        return (usual + rare)[0]
+    remedy = "Set data.dayfirst=true or data.dayfirst=false."
+    raise cells.fault(column, a != b, "may have the day or the month first", remedy)
+
+
+def _unevenness(dates: pd.DatetimeIndex) -> float:
+    """The longest interval between days over the shortest."""
+    intervals = np.diff(np.unique(dates.to_numpy().astype("M8[D]"))).astype(np.int64)
+    return intervals.max() / intervals.min() if len(intervals) else 1.0
+
+
+def _with_offsets(local: pd.DatetimeIndex, offsets: pd.Series) -> pd.DatetimeIndex:
+    """Local times with their offsets from UTC, in a zone that has those offsets at those times."""
+    codes, unique = pd.factorize(offsets.str.replace(":", ""))
+    minutes = np.array([int(word[:3] or 0) * 60 + int(word[:1] + (word[3:] or "0")) for word in unique])[
+        codes
+    ]
+    instants = (local - minutes * np.timedelta64(1, "m")).tz_localize(UTC)
+    last = int(minutes[instants.argmax()])
+    zone: tzinfo = timezone(timedelta(minutes=last))
+    if minutes.min() != minutes.max():
+        changes = np.flatnonzero(np.diff(minutes))[:500]
+        rows = np.concatenate([changes, changes + 1, np.arange(0, len(local), len(local) // 500 + 1)])
+        zones = map(ZoneInfo, _ZONES.split())
+        zone = next(
+            (z for z in zones if (instants[rows].tz_convert(z).tz_localize(None) == local[rows]).all()), zone
+        )
+        log.info(f"The offset from UTC changes: times are given in {zone}; data.timezone changes that.")
+    return instants.tz_convert(zone)

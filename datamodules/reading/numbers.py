@@ -1,0 +1,169 @@
+"""From a column of cells to numbers."""
+
+import logging
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from datamodules.reading.cells import Cells, Options, as_text, counted, sample
+
+log = logging.getLogger(__name__)
+
+_PLAIN = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2019: "'"}
+_PLAIN |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+_SYMBOL = "[$€£¥₹%]"
+_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999)
+_HIGH_CODES = (999, 999.9, 9999, 9999.9, 99999, 999999)
+
+
+def _pattern(decimal: str) -> str:
+    """A number with this decimal mark, whose thousands the other mark, a space or ' may separate."""
+    mark, group = re.escape(decimal), "[, ']" if decimal == "." else "[. ']"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
+    return rf"[-+]?(?:(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e[-+]?\d+)?|inf|infinity)"
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether most of a column's cells are numbers."""
+    if column.dtype.kind in "iuf":
+        return bool(column.notna().any())
+    point, comma = _readings(_undress(sample(column)))
+    return bool(2 * (point | comma).sum() > len(point))
+
+
+def parse_numbers(cells: Cells, column: pd.Series, options: Options) -> np.ndarray:
+    """Finite numbers, and NaN where one is missing."""
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(np.float64, na_value=np.nan)
+    elif column.dtype.kind in "cmM":
+        raise cells.fault(
+            column, np.arange(len(column)) == 0, "is not a real number", "Choose another column."
+        )
+    else:
+        values = _from_text(cells, column, options)
+    if (infinite := np.isinf(values)).any():
+        raise cells.fault(column, infinite, "is infinite", "Correct it, or leave the cell empty.")
+    return values
+
+
+def parse_values(cells: Cells, name: str, options: Options) -> np.ndarray:
+    """As `parse_numbers`, with codes such as -999 as missing."""
+    values = parse_numbers(cells, cells.frame[name], options)
+    if np.isnan(values).all():
+        raise cells.fault(
+            cells.frame[name],
+            np.arange(len(values)) == 0,
+            "starts a column without any number",
+            "Choose another column.",
+        )
+    if options.missing is not None:
+        codes = pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce")
+        return np.where(np.isin(values, codes), np.nan, values)
+    for code in (np.nanmin(values), np.nanmax(values)):
+        if round(code, 3) not in _CODES + _HIGH_CODES:
+            continue
+        coded = values == code
+        others = values[~coded & ~np.isnan(values)]
+        if len(others) and (others / code).max() < 0.5:
+            found = f"{cells.origin}: {name!r} has {code:g} in {counted(coded.sum(), 'row')}, far from its other values"
+            if code > 0:
+                log.warning(f"{found}. If it means missing, set data.missing={code:g}.")
+            else:
+                log.warning(f"{found}: taken as missing. If it is a true value, set data.missing=[].")
+                values = np.where(coded, np.nan, values)
+    return values
+
+
+def _from_text(cells: Cells, column: pd.Series, options: Options) -> np.ndarray:
+    # Most columns are plain numbers, of which one such as 12.5 or 0.125 shows that the point is decimal.
+    if options.decimal != "," and _mark_shown(sample(column)) == ".":
+        try:
+            return _cast(column.astype("str"))
+        except pa.ArrowInvalid:
+            pass
+    text = as_text(column)
+    text = text.mask(text.isin([word.lower() for word in options.missing or ()]))
+    if text.dropna().isin(["true", "false"]).all():
+        return (text == "true").astype(float).mask(text.isna()).to_numpy()
+    text = _undress(text)
+    point, comma = _readings(text)
+    given = text.notna().to_numpy()
+    if (bad := given & ~point & ~comma).any():
+        word = str(column[bad].iloc[0]).strip()[:60]
+        raise cells.fault(
+            column, bad, "is not a number", f"Correct it, or set data.missing={word!r} if it means missing."
+        )
+    decimal = options.decimal or _decimal_mark(cells, column, text, point, comma)
+    if (bad := given & ~(point if decimal == "." else comma)).any():
+        raise cells.fault(
+            column, bad, f"is not a number with the decimal mark {decimal!r}", "Use one mark throughout."
+        )
+    if decimal == ",":
+        return _cast(text.str.replace("[. ']", "", regex=True).str.replace(",", "."))
+    return _cast(text.str.replace("[, ']", "", regex=True))
+
+
+def _cast(text: pd.Series) -> np.ndarray:
+    return np.asarray(pa.array(text).cast(pa.float64()))
+
+
+def _undress(text: pd.Series) -> pd.Series:
+    """Without a currency or percent sign, and with signs, digits and exponents in their plain form."""
+    dressed = text.str.contains(r"[^-\d.,e]|\d-$", na=False)
+    if not dressed.any():
+        return text
+    part = text[dressed]
+    if not part.str.isascii().all():
+        part = part.str.translate(_PLAIN)
+    if symbol := re.search(_SYMBOL, "".join(part.iloc[:100])):
+        part = part.str.replace(f" ?{re.escape(symbol[0])} ?", "", regex=True)
+    for old, new in ((r"^\((.*)\)$", r"-\1"), (r"^(.*\d)-$", r"-\1"), (r"(\d)d([-+]\d)", r"\1e\2")):
+        part = part.str.replace(old, new, regex=True)
+    return text.mask(dressed, part)
+
+
+def _readings(text: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Which cells are numbers with a decimal point, and which with a decimal comma."""
+    point, comma = (text.str.fullmatch(_pattern(mark), na=False).to_numpy(bool) for mark in ".,")
+    return point, comma
+
+
+def _mark_shown(text: pd.Series) -> str | None:
+    """The decimal mark of most of the cells that can be read in only one way."""
+    point, comma = _readings(text)
+    return None if point.sum() == comma.sum() else "." if point.sum() > comma.sum() else ","
+
+
+def _decimal_mark(
+    cells: Cells, column: pd.Series, text: pd.Series, point: np.ndarray, comma: np.ndarray
+) -> str:
+    """The decimal mark by this column, else by the others, else by the delimiter where that is safe."""
+    if (point != comma).any():
+        return "." if point.sum() >= comma.sum() else ","
+    marked = text.str.contains("[.,]", na=False).to_numpy(bool)
+    if not marked.any():
+        return "."
+    # Every number with a mark looks like 1.234 or 1,234.
+    mark = "." if "." in text[marked].iloc[0] else ","
+    if mark == "." and cells.delimiter is None:
+        return "."
+    others = (cells.frame[name] for name in cells.frame.columns[:100] if name != column.name)
+    shown = {_mark_shown(_undress(sample(other))) for other in others if other.dtype.kind == "O"} - {None}
+    small = (text.notna().to_numpy() & ~marked & (text != "0").to_numpy(bool)).any()
+    if len(shown) == 1:
+        decimal = str(shown.pop())
+    elif cells.delimiter == ",":
+        decimal = "."
+    elif not small and (mark == ",") == (cells.delimiter == ";"):
+        decimal = mark
+    else:
+        remedy = "Set data.decimal=point or data.decimal=comma."
+        raise cells.fault(column, marked, "may have a decimal mark or a thousands separator", remedy)
+    if (mark, decimal) != (".", "."):
+        role = "the decimal mark" if mark == decimal else "a thousands separator"
+        log.info(
+            f"{cells.origin}: {mark!r} in {text[marked].iloc[0]!r} is read as {role}; data.decimal changes that."
+        )
+    return decimal

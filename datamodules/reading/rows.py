@@ -1,0 +1,162 @@
+"""Rows of numbers on their way to a table: putting them in order, and on a regular step."""
+
+import logging
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from datamodules.clock import Clock
+from datamodules.errors import UserError, check_choice, check_number
+from datamodules.reading.cells import Cells, counted, listed, shown
+from datamodules.reading.limits import check_shape
+from datamodules.reading.steps import find_step
+
+log = logging.getLogger(__name__)
+
+AGGREGATES = ("mean", "sum", "max", "min", "median", "first", "last")
+_ALIASES = {"hourly": "h", "daily": "D", "weekly": "W", "monthly": "MS", "quarterly": "QS", "yearly": "YS"}
+_ALIASES |= {"hour": "h", "day": "D", "week": "W", "month": "MS", "quarter": "QS", "year": "YS"}
+_ALIASES |= {"H": "h", "T": "min", "S": "s", "d": "D", "w": "W", "M": "MS", "Q": "QS", "Y": "YS", "A": "YS"}
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Values [rows, columns] with NaN for missing, and each row's time, series and line in the source."""
+
+    values: np.ndarray
+    time: pd.Index
+    series: np.ndarray
+    lines: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        """The rows at these positions, or where this mask holds."""
+        return Rows(self.values[rows], self.time[rows], self.series[rows], self.lines[rows])
+
+    @property
+    def follows(self) -> np.ndarray:
+        """Whether each row but the first is of the same series as the row before."""
+        return self.series[1:] == self.series[:-1]
+
+
+def in_order(rows: Rows) -> Rows:
+    """Series after series, each from its oldest row."""
+    keys = rows.time.asi8 if isinstance(rows.time, pd.DatetimeIndex) else rows.time.to_numpy()
+    if (np.diff(rows.series) < 0).any():
+        order = np.argsort(rows.series, kind="stable")
+        rows, keys = rows.take(order), keys[order]
+    if not (np.diff(keys)[rows.follows] < 0).any():
+        return rows
+    rows = rows.take(np.lexsort((keys, rows.series)))
+    if not repeats(rows).any():
+        log.info("The rows are not oldest first: they were sorted by time.")
+    return rows
+
+
+def repeats(rows: Rows) -> np.ndarray:
+    """Whether each row but the first has the time and series of the row before."""
+    return rows.follows & (rows.time[1:] == rows.time[:-1])
+
+
+def explains(column: pd.Series, time: pd.Index) -> bool:
+    """Whether a column divides the rows into series in which no time repeats."""
+    labels, unique = pd.factorize(column.astype("str"))
+    return (
+        2 * len(unique) <= len(column) and not pd.DataFrame({"id": labels, "time": time}).duplicated().any()
+    )
+
+
+def refuse_repeats(rows: Rows, cells: Cells, ids: list[str]) -> UserError:
+    """The error for repeated times; `ids` are the columns that would explain them."""
+    at = np.flatnonzero(repeats(rows))
+    times = rows.time[at].unique()
+    found = (
+        f"{cells.origin}: the time {shown(times[0])} is on both {cells.unit} {rows.lines[at[0]]} and "
+        f"{cells.unit} {rows.lines[at[0] + 1]}"
+    )
+    if len(times) > 1:
+        found += f"; {counted(len(times), 'time')} repeat ({listed([shown(time) for time in times[:4]], 3)})"
+    if ids:
+        return UserError(
+            f"{found}. If these are several series, set {' or '.join(f'data.id={name}' for name in ids[:3])}."
+        )
+    unique = rows.take(np.append(True, ~repeats(rows)))
+    step = _suggestion(find_step(unique.time, unique.follows)[0])
+    remedy = (
+        f"Remove the extra rows, or combine them with data.resample={step} and data.aggregate=mean or sum."
+    )
+    local = isinstance(times, pd.DatetimeIndex) and times.tz is None and step.endswith(("h", "min", "s"))
+    if local and ((times.dayofweek == 6) & (times.hour < 4) & times.month.isin([4, 9, 10, 11])).all():
+        remedy = "If the clocks went back then, name the zone, as in data.timezone=Europe/Berlin."
+    return UserError(f"{found}. {remedy}")
+
+
+def regular(rows: Rows, cells: Cells) -> tuple[Rows, Clock]:
+    """The rows with their step, which they must keep but for gaps."""
+    clock, faults = find_step(rows.time, rows.follows)
+    if faults.any() and getattr(rows.time, "tz", None) is not None:
+        local = replace(rows, time=rows.time.tz_localize(None))
+        wall_clock, wall_faults = find_step(local.time, local.follows)
+        if not wall_faults.any():
+            log.info("The step is regular on the local clock only, so times are given without their zone.")
+            return local, wall_clock
+    if faults.any():
+        row = faults.argmax()
+        raise UserError(
+            f"{cells.origin}, {cells.unit} {rows.lines[row + 1]}: the times are uneven. The usual step is {clock}, but "
+            f"{shown(rows.time[row + 1])} follows {shown(rows.time[row])} ({counted(faults.sum(), 'such interval')} "
+            f"of {rows.follows.sum():,}). Set a step, such as data.resample={_suggestion(clock)}, "
+            "or take each row as one step with data.time=none."
+        )
+    return rows, clock
+
+
+def _suggestion(clock: Clock) -> str:
+    """A value of `data.resample` near this step."""
+    if not isinstance(clock.step, str):
+        return f"{clock.step or 1:.3g}"
+    return re.sub(r"B-.*", "D", re.sub(r"(?<=[MQY])D\d+", "S", clock.step)).replace("W52", "W")
+
+
+def resampled(rows: Rows, step: str | float, aggregate: str) -> tuple[Rows, Clock]:
+    """One row for each interval of `step` that has any, labelled as pandas labels it."""
+    check_choice("data.aggregate", aggregate, AGGREGATES)
+    frame = pd.DataFrame(rows.values, index=rows.time)
+    if isinstance(rows.time, pd.DatetimeIndex):
+        clock = _date_clock(step)
+        bins = pd.Grouper(level=0, freq=clock.step)
+        span = np.ptp(clock.position(rows.time))
+        check_shape(f"At data.resample={step}, the data", int(span), 2, "Choose a longer step.")
+    else:
+        check_number("data.resample", step, 0, above=True)
+        clock = Clock(step)
+        counts = np.floor(clock.position(rows.time) + 1e-9).astype(np.int64)
+        bins = clock.shift(pd.Index(np.zeros_like(counts)), counts)
+    groups = frame.groupby([rows.series, bins])
+    combined = groups.sum(min_count=1) if aggregate == "sum" else groups.agg(aggregate)
+    log.info(
+        f"Resampled {counted(len(frame), 'row')} to {len(combined):,}: the {aggregate} over each step of {clock}."
+    )
+    sizes = groups.size().to_numpy()
+    series, time = (combined.index.get_level_values(level).rename(None) for level in (0, 1))
+    if aggregate == "sum" and min(sizes[0], sizes[-1]) < 0.9 * np.median(sizes):
+        log.warning(
+            f"The first and last sums are of {sizes[0]} and {sizes[-1]} rows, and most of {np.median(sizes):.0f}: "
+            "an incomplete step gives too low a sum."
+        )
+    return Rows(combined.to_numpy(), time, series.to_numpy(), np.arange(len(time))), clock
+
+
+def _date_clock(step: str | float) -> Clock:
+    try:
+        name = re.sub(r"[A-Za-z]+$", lambda unit: _ALIASES.get(unit[0], unit[0]), str(step))
+        offset = pd.tseries.frequencies.to_offset(name)
+        clock = Clock(offset.freqstr)
+        if offset.n > 0 and str(clock):
+            return clock
+    except ValueError:
+        pass
+    raise UserError(
+        f"data.resample={step} is no step for dates. Use one such as 15min, h, D, B, W, MS, QS or YS."
+    )

@@ -1,0 +1,241 @@
+"""Delimited text: CSV, TSV and columns between spaces."""
+
+import csv
+import io
+import logging
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice, takewhile
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from datamodules.errors import UserError
+from datamodules.reading.cells import Cells, Options, counted, distinct
+from datamodules.reading.dates import is_date
+from datamodules.reading.encoding import to_utf8
+from datamodules.reading.layout import (
+    HEAD,
+    Layout,
+    Row,
+    collect,
+    find_layout,
+    is_comment,
+    kind,
+    report,
+    trimmed,
+)
+from datamodules.reading.limits import check_shape
+
+log = logging.getLogger(__name__)
+
+_ONE_COLUMN = "\x1f"
+_HEAD_BYTES = 1 << 20
+
+
+def read_text(data: bytes, origin: str, options: Options) -> Cells:
+    """The cells of a text file, as text."""
+    data = to_utf8(data, origin, options)
+    if re.match(rb'\s*(\[\s*[\[{]|\{\s*"|<(\?xml|!doctype|html|table))', data[:200], re.IGNORECASE):
+        raise UserError(f"{origin} is JSON, XML or a web page, not a table. Save the data as CSV.")
+    head = _head(data)
+    delimiter = _delimiter(head, options)
+    lines = data.count(b"\n") + 1
+    check_shape(
+        origin, lines, max((line.count(delimiter) + 1 for line in head[-2:] if delimiter != " "), default=1)
+    )
+    rows = [row for row in islice(_rows(data, delimiter, origin), len(head)) if not _is_hint(row)]
+    layout = find_layout(rows, origin, options)
+    names = _names(layout, delimiter, head)
+    check_shape(origin, lines, len(names))
+    report(origin, "line", "above", layout.skipped)
+    start = sum(len(line) for line in islice(io.BytesIO(data), layout.start - 1))
+    end, notes = _end_of_data(data, start, delimiter, layout)
+    report(origin, "line", "below", notes)
+    frame = _read_regular(data, start, end, delimiter, layout, len(names))
+    if frame is None:
+        frame = _read_ragged(data[start:end], delimiter, layout, len(names), origin)
+    columns, unnamed = distinct(names)
+    return Cells(frame.set_axis(columns, axis=1), origin, "line", unnamed, delimiter)
+
+
+def _head(data: bytes) -> list[str]:
+    """The first lines: any comments, and then enough to tell the layout."""
+    lines: list[str] = []
+    count = size = 0
+    for line in io.BytesIO(data):
+        lines.append(line.decode().rstrip("\n"))
+        if line.strip() and not is_comment(lines[-1:]):
+            count, size = count + 1, size + len(line)
+        if count >= HEAD or (size > _HEAD_BYTES and count > 10):
+            break
+    return lines
+
+
+def _is_hint(row: Row) -> bool:
+    """Whether this is Excel's line `sep=;`, or the fence around text copied from Markdown."""
+    return bool(row[1]) and (
+        row[1][0].startswith("```") or (row[0] == 1 and row[1][0].lower().startswith("sep="))
+    )
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([_spaced(line, delimiter)], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+
+
+def _spaced(line: str, delimiter: str) -> str:
+    """A line ready to split: in fixed columns, a minus sign may touch the number before it."""
+    if delimiter != " ":
+        return line if line.strip(" \n") else ""
+    if "-" in line:
+        line = re.sub(r"(\.\d+)-(?=\d*\.\d)", r"\1 -", line)
+    return line.replace("\t", " ").strip(" \n")
+
+
+def _delimiter(head: list[str], options: Options) -> str:
+    """The delimiter that cuts most lines into equally many cells, and leaves the values whole."""
+    if head and (hint := re.fullmatch(r'"?sep=(.)"?[,;\t]*', head[0], re.IGNORECASE)):
+        return hint[1]
+    lines = [line for line in head[options.header or 0 :] if line.strip() and not is_comment([line])]
+    body = [line for line in lines if re.search(r"\d", line)][-60:]
+    if not body:
+        return ","
+    whole = np.mean([kind(line.strip('"')) == "value" for line in body]) > 0.5
+    for delimiter in "\t;|, ":
+        rows = [_split(line, delimiter) for line in body]
+        width, count = Counter(map(len, rows)).most_common(1)[0]
+        values = sum(any(kind(cell) == "value" for cell in row) for row in rows)
+        if width == 1 or 2 * sum(len(row) > 1 for row in rows) <= len(rows) or 2 * values < count:
+            continue
+        if whole and delimiter in ", ":
+            # `12,5` or `1 234` is one number if its header is one name, or if the user says so.
+            titles = list(takewhile(lambda line: kind(line.strip('"')) != "value", lines))
+            titled = bool(titles) and len(_split(titles[-1], delimiter)) == 1
+            single = all(
+                re.fullmatch(r'"?-?[\d.]+(,\d+)?|-?\d{1,3}([, ]\d{3})+([.,]\d+)?"?', line)
+                for line in body[-5:]
+            )
+            if (single and (titled or options.decimal == ",")) or is_date(body[-1].strip().lower()):
+                continue
+        if delimiter == "," and _commas_are_decimal(rows, lines):
+            continue
+        return delimiter
+    return _ONE_COLUMN
+
+
+def _commas_are_decimal(rows: list[list[str]], lines: list[str]) -> bool:
+    """Whether cutting at commas leaves pieces such as `5 13`, as it does to `12,5 13,1`."""
+    joined = sum(any(re.fullmatch(r"[-\d.:/]+\s+-?\d+", cell.strip()) for cell in row) for row in rows)
+    return 2 * joined > len(rows) and not any('"' in line for line in lines[-5:])
+
+
+def _rows(data: bytes, delimiter: str, origin: str, first: int = 1) -> Iterator[Row]:
+    """Every row with the line on which it starts. A quoted cell may span lines."""
+    lines = (_spaced(line.decode(), delimiter) or "\n" for line in io.BytesIO(data))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = first
+    try:
+        for cells in reader:
+            if first + reader.line_num > line + 1 and _swallows_rows(cells, delimiter):
+                raise csv.Error
+            yield line, cells
+            line = first + reader.line_num
+    except csv.Error:
+        raise UserError(f'{origin}, line {line}: a quote (") is never closed. Close or remove it.') from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether the later lines of a quoted cell look like rows of data."""
+    inner = [line.split(delimiter) for cell in cells for line in cell.split("\n")[1:]]
+    return any(len(row) >= len(cells) and any(kind(cell) == "value" for cell in row) for row in inner)
+
+
+def _names(layout: Layout, delimiter: str, head: list[str]) -> list[str]:
+    """A name for each column, blank where there is none."""
+    if layout.header is None:
+        return [""] * layout.width
+    line, names = layout.header
+    if delimiter == " " and len(names) > layout.width:
+        wide = re.split(r"\s{2,}|\t", head[line - 1].strip("#% \t"))
+        return wide if len(wide) == layout.width else names
+    if delimiter in " \t" and len(names) == layout.width - 1 and layout.valued[-1] == len(names):
+        return ["", *names]  # R gives its row labels no name.
+    return names if trimmed(names) > layout.width else names[: layout.width]
+
+
+def _end_of_data(data: bytes, start: int, delimiter: str, layout: Layout) -> tuple[int, list[Row]]:
+    """Where the last row of data ends, and the notes that follow."""
+    end, line = len(data), data.count(b"\n") + 1
+    notes: list[Row] = []
+    while (begin := data.rfind(b"\n", start, end) + 1) > start:
+        text = data[begin:end].decode()
+        cells = _split(text, delimiter)
+        closes_cell = text.count('"') % 2 and data.count(b'"', start, begin) % 2
+        prose = delimiter == " " and len(cells) != layout.width and cells and kind(cells[0]) == "text"
+        if closes_cell or not (prose or is_comment(cells) or layout.is_note(cells)):
+            break
+        notes.append((line, cells))
+        end, line = begin - 1, line - 1
+    return end, notes[::-1]
+
+
+def _read_regular(
+    data: bytes, start: int, end: int, delimiter: str, layout: Layout, width: int
+) -> pd.DataFrame | None:
+    """The fast way, for one full row on each line; otherwise None."""
+    if delimiter == " " or not delimiter.isascii() or width != layout.width:
+        return None
+    if any(data.find(mark, start, end) >= 0 for mark in (b"\n\n", b"\n#", b"\n%", b"\n ", b' "')):
+        return None
+    names = [str(i) for i in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(data)[start:end]),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 22),
+            pyarrow.csv.ParseOptions(delimiter=delimiter),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if len(table) != data.count(b"\n", start, end) + 1:
+        return None
+    return table.to_pandas().set_axis(pd.RangeIndex(layout.start, layout.start + len(table)))
+
+
+def _read_ragged(body: bytes, delimiter: str, layout: Layout, width: int, origin: str) -> pd.DataFrame:
+    """Read row by row, past empty lines, comments and repeats of the header."""
+    header = layout.header and layout.header[1]
+    rows = (
+        (line, cells)
+        for line, cells in _rows(body, delimiter, origin, layout.start)
+        if cells and cells != header and not is_comment(cells)
+    )
+    frame, counts = collect(rows, width, origin)
+    short = counts < min(width, layout.width)
+    if (wrong := (counts != width) if delimiter == " " else (counts > width)).any():
+        line, count = frame.index[wrong][0], counts[wrong][0]
+        remedy = (
+            "Write NA for a missing value"
+            if count < width
+            else "Put quotes around a cell that holds the delimiter"
+        )
+        raise UserError(
+            f"{origin}, line {line}: {counted(count, 'cell')}, but the table has {counted(width, 'column')}. "
+            f"{remedy}, or give the line of the column names as data.header."
+        )
+    if short.any():
+        log.warning(
+            f"{origin}: too few cells on {counted(short.sum(), 'line')}, from line {frame.index[short][0]}; "
+            "the last columns count as missing there."
+        )
+    if width == 1 and (skipped := frame.index[-1] - frame.index[0] + 1 - len(frame)):
+        log.warning(
+            f"{origin}: skipped {counted(skipped, 'line')} without a value. Write NA for a missing one."
+        )
+    return frame
