@@ -118,7 +118,7 @@ class Clock:
             return (local.astype("M8[M]") - _MONDAY.astype("M8[M]")).astype(np.int64) / size
         if unit == "workday":
             return np.busday_count(_MONDAY, local.astype("M8[D]"), weekmask=anchor).astype(np.float64)
-        return np.asarray((dates.year - 2001) * 52.0 + np.minimum((dates.dayofyear - 1) // 7, 51))
+        return np.asarray((dates.year - 2001) * 52.0 + np.minimum((dates.day_of_year - 1) // 7, 51))
 
     def shift(self, time: pd.Index, steps: np.ndarray) -> pd.Index:
         """Each time moved on by its own number of steps."""

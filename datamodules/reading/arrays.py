@@ -34,14 +34,17 @@ def from_frame(source: pd.DataFrame | pd.Series, origin: str) -> Cells:
     names = ["" if str(name).startswith("Unnamed: ") else name for name in names]
     columns, unnamed = (["value"], frozenset(["value"])) if names == [""] else distinct(names)
     result = frame.set_axis(columns, axis=1).reset_index(drop=True)
+    time = None
     for level in reversed(range(frame.index.nlevels)):
         index = frame.index.get_level_values(level)
-        name = _index_name(index, frame.index.nlevels > 1)
-        if name in result and np.array_equal(result[name], index):
+        if (name := _index_name(index, frame.index.nlevels > 1)) is None:
             continue
-        if name is not None:
-            result.insert(0, f"{name} (index)" if name in result else name, index)
-    return Cells(result, origin, unnamed=unnamed)
+        if name not in result or not pd.Index(result[name]).equals(index):
+            name = f"{name} (index)" if name in result else name
+            result.insert(0, name, index)
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            time = time or name
+    return Cells(result, origin, unnamed=unnamed, time=time)
 
 
 def _index_name(index: pd.Index, nested: bool) -> str | None:

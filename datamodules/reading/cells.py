@@ -41,6 +41,7 @@ class Cells:
         unnamed: The columns whose names are made up.
         delimiter: A text file's delimiter, which hints at its decimal mark.
         is_array: Whether these are an array's numbers, of which none is time unless so named.
+        time: The column that was a frame's index of dates.
     """
 
     frame: pd.DataFrame
@@ -49,6 +50,7 @@ class Cells:
     unnamed: frozenset[str] = frozenset()
     delimiter: str | None = None
     is_array: bool = False
+    time: str | None = None
 
     def find(self, name: str) -> str | None:
         """The column of this name. Case and spaces matter only where they tell two apart."""

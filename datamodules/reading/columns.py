@@ -50,6 +50,8 @@ def holds_times_of_day(column: pd.Series) -> bool:
 
 def infer_time(cells: Cells, taken: Sequence[str]) -> list[str]:
     """The columns that give the time: dates, else a year and its parts, else numbers named or spaced as time."""
+    if cells.time:
+        return [cells.time]
     frame = cells.frame
     free = [name for name in frame.columns if name not in taken]
     fields = {field: name for name in reversed(frame.columns) if (field := field_of(name))}
@@ -76,7 +78,7 @@ def infer_time(cells: Cells, taken: Sequence[str]) -> list[str]:
         ]
     named = [name for name in free if _TIME_NAME.fullmatch(words(name)) and len(sample(frame[name]))]
     # T is more often a temperature than a time.
-    if named := [name for name in named if words(name) != "t" or _mostly_ordered(frame[name])]:
+    if named := [name for name in named if not re.match(r"T\b|T_", name) or _mostly_ordered(frame[name])]:
         return [_only(cells, named)]
     for name in free:
         if field_of(name) == "year" or (field_of(name) and _mostly_ordered(frame[name], 1)):

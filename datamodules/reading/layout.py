@@ -30,12 +30,13 @@ _NUMBER = re.compile(
 _COMMENT = re.compile(r"\s*(#+|%+|//|!)\s*")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|avg)\b", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|units?|[-%°].*|(yyyy|dd|mm)[-/.].*", re.IGNORECASE)
+_FIGURE = re.compile(r"^[^(\[]*\b\d+[.,]\d\d")
 _TIME = re.compile(r"\b(date|time|datetime|timestamp|year)\b", re.IGNORECASE)
 
 
 def kind(cell: str) -> str:
     """What a cell holds: "value" (a number or a date), "text", or "" if it is missing."""
-    text = cell.strip().lower()
+    text = (cell if cell.isascii() else fold(cell)).strip().lower()
     if text in MISSING:
         return ""
     return "value" if _NUMBER.fullmatch(text) or is_date(text) else "text"
@@ -114,6 +115,8 @@ def find_layout(rows: Sequence[Row], origin: str, options: Options) -> Layout:
         line, cells = plain[i]
         if "text" in holds(line) or "value" not in holds(line) or _numbers_the_columns(plain[i:]):
             return False
+        if sum(map(is_date, cells)) > 2 + sum(map(is_date, body[-1][1])):
+            return False
         if i + 1 == len(plain) or "value" in holds(plain[i + 1][0]):
             return True
         # A lone row of values above a row of names is part of a title.
@@ -125,9 +128,9 @@ def find_layout(rows: Sequence[Row], origin: str, options: Options) -> Layout:
     while above and holds(above[-1][0])[0] == "value" and _continues(above, holds(above[-1][0]), valued):
         first = above.pop()[0]
     header = _choose_header(above, width, options) or _commented_header(filled, first, width)
-    if header:  # Rows of missing values right below the header are data.
-        blank = (line for line, _ in above if line > header[0] and not any(kinds[line]))
-        first = next(blank, first)
+    if header:  # Below the header, missing values and numbers with a stray word are data, not units.
+        data = (line for line, cells in above if not any(kinds[line]) or any(map(_FIGURE.search, cells)))
+        first = next((line for line in data if line > header[0]), first)
     skipped = tuple(row for row in filled if row[0] < first and row[0] != (header or (0,))[0])
     return Layout(header, first, width, valued, skipped)
 
@@ -157,7 +160,8 @@ def _choose_header(above: Sequence[Row], width: int, options: Options) -> Row | 
     wanted = {fold(name) for name in options.wanted}
 
     def merit(row: Row) -> tuple[bool, int, int, bool, int]:
-        names = {fold(cell) for cell in row[1] if cell.strip() and not _UNIT.fullmatch(cell.strip())}
+        cells = [fold(cell) for cell in row[1]]
+        names = {cell for cell in cells if cell and not _UNIT.fullmatch(cell) and not _FIGURE.search(cell)}
         timed = any(_TIME.search(name) for name in names)
         return trimmed(row[1]) <= width, len(names & wanted), min(len(names), width), timed, row[0]
 

@@ -21,8 +21,8 @@ _HIGH_CODES = (999, 999.9, 9999, 9999.9, 99999, 999999)
 def _pattern(decimal: str) -> str:
     """A number with this decimal mark, whose thousands the other mark, a space or ' may separate."""
     mark, group = re.escape(decimal), "[, ']" if decimal == "." else "[. ']"
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
-    return rf"[-+]?(?:(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e[-+]?\d+)?|inf|infinity)"
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+|[1-9][0-9]?(?:,[0-9][0-9])+,[0-9]{{3}})"
+    return rf"[-+]?(?:(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)"
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -111,7 +111,7 @@ def _cast(text: pd.Series) -> np.ndarray:
 
 def _undress(text: pd.Series) -> pd.Series:
     """Without a currency or percent sign, and with signs, digits and exponents in their plain form."""
-    dressed = text.str.contains(r"[^-\d.,e]|\d-$", na=False)
+    dressed = text.str.contains(r"[^-0-9.,e]|[0-9]-$", na=False)
     if not dressed.any():
         return text
     part = text[dressed]
@@ -119,7 +119,7 @@ def _undress(text: pd.Series) -> pd.Series:
         part = part.str.translate(_PLAIN)
     if symbol := re.search(_SYMBOL, "".join(part.iloc[:100])):
         part = part.str.replace(f" ?{re.escape(symbol[0])} ?", "", regex=True)
-    for old, new in ((r"^\((.*)\)$", r"-\1"), (r"^(.*\d)-$", r"-\1"), (r"(\d)d([-+]\d)", r"\1e\2")):
+    for old, new in ((r"^\((.*)\)$", r"-\1"), (r"^(.*[0-9])-$", r"-\1"), (r"([0-9])d([-+][0-9])", r"\1e\2")):
         part = part.str.replace(old, new, regex=True)
     return text.mask(dressed, part)
 
@@ -147,14 +147,12 @@ def _decimal_mark(
         return "."
     # Every number with a mark looks like 1.234 or 1,234.
     mark = "." if "." in text[marked].iloc[0] else ","
-    if mark == "." and cells.delimiter is None:
-        return "."
     others = (cells.frame[name] for name in cells.frame.columns[:100] if name != column.name)
     shown = {_mark_shown(_undress(sample(other))) for other in others if other.dtype.kind == "O"} - {None}
     small = (text.notna().to_numpy() & ~marked & (text != "0").to_numpy(bool)).any()
     if len(shown) == 1:
         decimal = str(shown.pop())
-    elif cells.delimiter == ",":
+    elif cells.delimiter == "," or (cells.delimiter is None and mark == "."):
         decimal = "."
     elif not small and (mark == ",") == (cells.delimiter == ";"):
         decimal = mark

@@ -91,7 +91,7 @@ def read(
 
     cells = _with_times(cells, timed, list(columns.values()))
     values = np.column_stack([parse_values(cells, column, options) for column in columns.values()])
-    index = parse_time(cells, timed, options).rename(None) if timed else None
+    index = parse_time(cells, timed, replace(options, missing=None)).rename(None) if timed else None
     if not ids and (name := cells.find("id")) and name not in [*timed, *columns.values()]:
         ids = [name] if _is_id(cells, name, index) else []
     series, labels = series_of(cells, ids) if ids else (np.zeros(len(values), dtype=np.int64), None)

@@ -87,7 +87,7 @@ def refuse_repeats(rows: Rows, cells: Cells, ids: list[str]) -> UserError:
         f"Remove the extra rows, or combine them with data.resample={step} and data.aggregate=mean or sum."
     )
     local = isinstance(times, pd.DatetimeIndex) and times.tz is None and step.endswith(("h", "min", "s"))
-    if local and ((times.dayofweek == 6) & (times.hour < 4) & times.month.isin([4, 9, 10, 11])).all():
+    if local and ((times.day_of_week == 6) & (times.hour < 4) & times.month.isin([4, 9, 10, 11])).all():
         remedy = "If the clocks went back then, name the zone, as in data.timezone=Europe/Berlin."
     return UserError(f"{found}. {remedy}")
 

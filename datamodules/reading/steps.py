@@ -60,9 +60,9 @@ def _date_steps(time: pd.DatetimeIndex, follows: np.ndarray) -> Iterator[Clock]:
     if monthly and exact:
         yield monthly
     if abs(days - 1) < _JITTER:
-        open_days = np.bincount(time.dayofweek, minlength=7) > 0
+        open_days = np.bincount(time.day_of_week, minlength=7) > 0
         mask = "".join("01"[int(day)] for day in open_days)
-        crossed = (np.diff(time.dayofweek)[follows] < 0).sum()
+        crossed = (np.diff(time.day_of_week)[follows] < 0).sum()
         if mask == "1111100" and crossed:
             yield Clock("B")
         elif 4 <= open_days.sum() < 7 and crossed >= 3:
@@ -76,7 +76,7 @@ def _date_steps(time: pd.DatetimeIndex, follows: np.ndarray) -> Iterator[Clock]:
         if unit == "D" and count % 7 == 0:
             count, unit = count // 7, f"W-{time[-1].day_name()[:3].upper()}"
         yield Clock(f"{count if count > 1 else ''}{unit}")
-    if 7 <= days <= 9 and ((time.dayofyear % 7 == 1) & (time.dayofyear < 365)).all():
+    if 7 <= days <= 9 and ((time.day_of_year % 7 == 1) & (time.day_of_year < 365)).all():
         yield Clock(WEEKS_52)
     if monthly and not exact:
         yield monthly
@@ -89,7 +89,7 @@ def _month_step(time: pd.DatetimeIndex, follows: np.ndarray) -> tuple[Clock | No
     count = str(months // size) if months > size else ""
     day, length = time.day.to_numpy(), time.days_in_month.to_numpy()
     exact = (day == np.minimum(day.max(), length)).all()
-    working = "B" * bool((time.dayofweek < 5).all())
+    working = "B" * bool((time.day_of_week < 5).all())
     if (day == length).all():
         return Clock(f"{count}{unit}E"), True
     if exact:

@@ -161,6 +161,8 @@ def _names(layout: Layout, delimiter: str, head: list[str]) -> list[str]:
     if layout.header is None:
         return [""] * layout.width
     line, names = layout.header
+    if names == ["", "0"]:  # What pandas writes above a Series without a name.
+        return ["", ""]
     if delimiter == " " and len(names) > layout.width:
         wide = re.split(r"\s{2,}|\t", head[line - 1].strip("#% \t"))
         return wide if len(wide) == layout.width else names
@@ -191,7 +193,10 @@ def _read_regular(
     """The fast way, for one full row on each line; otherwise None."""
     if delimiter == " " or not delimiter.isascii() or width != layout.width:
         return None
-    if any(data.find(mark, start, end) >= 0 for mark in (b"\n\n", b"\n#", b"\n%", b"\n ", b' "')):
+    marks = [b"\n\n", b"\n#", b"\n%", b"\n ", b' "']
+    if layout.header:
+        marks.append(b"\n" + next(islice(io.BytesIO(data), layout.header[0] - 1, None)))
+    if any(data.find(mark, start, end) >= 0 for mark in marks):
         return None
     names = [str(i) for i in range(width)]
     try:

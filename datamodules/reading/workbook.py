@@ -48,7 +48,13 @@ def read_workbook(data: bytes, origin: str, options: Options) -> Cells:
 def _rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # Some programs state them wrongly.
     for line, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-        yield line, ["" if cell is None else str(cell) for cell in cells]
+        yield line, [_text(cell) for cell in cells]
+
+
+def _text(cell: object) -> str:
+    """A cell as text. The number 1.234 becomes 1.2340, which cannot be taken for thousands."""
+    text = "" if cell is None else str(cell)
+    return text + "0" if isinstance(cell, float) and text[-4:-3] == "." and "e" not in text else text
 
 
 def _choose_sheet(heads: dict[str, list[Row]], origin: str, options: Options) -> str:
