@@ -39,7 +39,8 @@ def test_solutions_and_errors_in_either_form(count, held_count, width):
     ridge = Ridge(sums)
     for penalty, error in zip(penalties, ridge.errors(summed(x, y, weights), penalties), strict=True):
         expected = least_squares(*fitted, penalty)
-        np.testing.assert_allclose(ridge.solve(penalty), expected, atol=1e-7)
+        for solver in (ridge, Ridge(sums)):  # with and without the eigenvectors
+            np.testing.assert_allclose(solver.solve(penalty), expected, atol=1e-7)
         np.testing.assert_allclose(error, np.average((y - x @ expected) ** 2, 0, weights), rtol=1e-6)
 
 
@@ -56,12 +57,15 @@ def test_tiny_penalties_stay_accurate_on_reservoir_states():
     signal = (time.sin() + (2**0.5 * time).sin())[:, None]
     states = Reservoir(1, 150, input_scale=0.5, precision=64).run(signal[None, :-5])[0][0]
     x, y = np.c_[np.ones(3000), states][200:], signal[205:].numpy() ** 3
-    ridge, held_out = Ridge(summed(x[:2000], y[:2000])), summed(x[2000:], y[2000:])
+    sums, held_out = summed(x[:2000], y[:2000]), summed(x[2000:], y[2000:])
     for penalty in (1e-8, 1e-11, 1e-13):
-        weights = ridge.solve(penalty).numpy(), least_squares(x[:2000], y[:2000], np.ones(2000), penalty)
+        weights = (
+            Ridge(sums).solve(penalty).numpy(),
+            least_squares(x[:2000], y[:2000], np.ones(2000), penalty),
+        )
         ours, exact = (np.mean((y[2000:] - x[2000:] @ weight) ** 2) for weight in weights)
         assert ours < 1.5 * exact
-        assert 0.9 * ours < ridge.errors(held_out, [penalty]).item() < 1.1 * ours + 1e-9
+        assert 0.9 * ours < Ridge(sums).errors(held_out, [penalty]).item() < 1.1 * ours + 1e-9
 
 
 @given(st.integers(1, 20), st.integers(1, 20), st.integers(1, 20))
@@ -78,6 +82,14 @@ def test_a_sliding_window_equals_a_fresh_sum(old, kept, new):
     np.testing.assert_array_equal(window.moments(), before)
     assert slid.count == pytest.approx(fresh.count)
     assert slid.dual == (window.dual and fresh.dual)
+
+
+def test_rounding_left_by_a_subtraction_does_not_break_the_solution():
+    x, y, _ = sample(200, 3)
+    x = np.c_[x, x[:, 1:] @ np.random.default_rng(0).normal(size=(2, 20))]
+    large = summed(1e3 * x, y)
+    weight = Ridge(summed(x, y) + large - large).solve(1e-11).numpy()
+    np.testing.assert_allclose(x @ weight, x @ least_squares(x, y, np.ones(200), 1e-11), atol=1e-5)
 
 
 def test_part_of_a_weight_can_be_taken_out_of_the_dual_form():
