@@ -8,7 +8,13 @@ class UserError(ValueError):
     """A mistake in the data or the settings. The message gives the cause and the remedy."""
 
 
-def unknown(kind: str, name: object, valid: Iterable[str]) -> UserError:
+class UnknownName(UserError):
+    """A name that is not among the valid ones."""
+
+    name: str
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> UnknownName:
     """The error for a wrong name, with the nearest valid ones.
 
     >>> str(unknown("model", "lsmt", ["esn", "lstm"]))
@@ -19,7 +25,9 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> UserError:
     near = [folded[match] for match in get_close_matches(str(name).casefold(), folded, n=3, cutoff=0.6)]
     hint = f" Did you mean {' or '.join(near)}?" if near else ""
     listed = ", ".join(names[:40]) + (", …" if len(names) > 40 else "")
-    return UserError(f"Unknown {kind} {str(name)!r}.{hint} Valid: {listed}.")
+    error = UnknownName(f"Unknown {kind} {str(name)!r}.{hint} Valid: {listed}.")
+    error.name = str(name)
+    return error
 
 
 def check_choice(key: str, value: object, valid: Iterable[str]) -> None:

@@ -8,6 +8,7 @@ describes it.
 import importlib
 import pkgutil
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 Source = TypeVar("Source", bound=Callable[..., Any])
@@ -19,6 +20,11 @@ def source(function: Source) -> Source:
     """Make a function available as `data=NAME`."""
     _SOURCES[function.__name__] = function
     return function
+
+
+def is_path(data: str) -> bool:
+    """Whether a word that names no source is meant as a file, rather than a mistyped name."""
+    return bool(Path(data).suffix) or len(Path(data).parts) > 1 or Path(data).exists()
 
 
 def sources() -> dict[str, Callable[..., Any]]:

@@ -1,0 +1,23 @@
+"""Forecast extreme events, rare transitions and anomalies.
+
+The names in `__all__`, the model classes in `zoo.models` and the names in `datamodules.__all__` are the public
+interface. Everything else may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from zoo.analysis.fitting import fit
+    from zoo.core.registry import load
+
+__all__ = ["fit", "load"]
+
+_HOMES = {"fit": "analysis.fitting", "load": "core.registry"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line answers before torch has loaded."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,1 @@
+"""What all models share: the contract, scaling, training, intervals and checkpoints."""

@@ -1,0 +1,11 @@
+# Convex combination of other models, weighted on held-out forecasts.
+# The keys are described in docs/models.md.
+name: ensemble
+members: [ffnn, lstm, esn, linear]
+weighting: learned
+loss: squared
+quantile: 0.5
+folds: 3
+shrinkage: 20.0
+transform: auto
+nonnegative: auto

@@ -1,0 +1,19 @@
+# Echo state network: a fixed reservoir with a closed-form readout.
+# The keys are described in docs/models.md.
+name: esn
+units: 1000
+layers: 1
+degree: 3
+spectral_radius: 0.6
+input_scale: [0.1, 3.0]
+leak: [0.1, 1.0]
+bias_scale: 1.0
+washout: 100
+precision: 32
+lags: auto
+harmonics: 3
+increments: true
+penalty: auto
+tail_weight: 0.0
+transform: auto
+nonnegative: auto

@@ -1,0 +1,5 @@
+# Baseline: the last value.
+# The keys are described in docs/models.md.
+name: persistence
+transform: auto
+nonnegative: auto

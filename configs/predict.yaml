@@ -1,0 +1,17 @@
+# Forecast the steps after the data's end, as CSV on standard output.
+#
+# Examples:
+#   zoo predict checkpoint=lstm-dengue data=cases.csv horizon=8
+#   zoo predict checkpoint=runs/mine/model.ckpt data=dengue horizon=8 level=0.8
+#
+# data= is your file, or a name from `zoo list`. Where its columns have other names than the model's, give them
+# with data.target or data.inputs.
+defaults:
+  - data: file
+  - _self_
+
+checkpoint: null  # a model.ckpt, a run folder, or the name of a pretrained model
+horizon: null  # steps ahead; by default the longest lead that the model was trained for
+level: 0.9  # the share of outcomes that lower and upper should enclose
+out: null  # a file to write instead
+overwrite: false  # replace that file

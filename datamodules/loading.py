@@ -1,0 +1,84 @@
+"""From whatever the user calls data to a data set."""
+
+import inspect
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from datamodules.dataset import Dataset
+from datamodules.errors import UserError, unknown
+from datamodules.reading import read
+from datamodules.sources import is_path, sources
+
+Data = str | Path | pd.DataFrame | pd.Series | np.ndarray | Dataset
+Names = str | Sequence[str] | None
+TRAINING_KEYS = (
+    "leads",
+    "test_size",
+    "val_size",
+    "train_size",
+    "threshold",
+    "tail",
+    "train_noise",
+    "test_noise",
+)
+TASK_KEYS = ("target", "inputs", "seed", *TRAINING_KEYS)
+"""The `data.*` keys that all data has."""
+
+
+def is_named(data: Data) -> bool:
+    """Whether `data` is the name of a built-in data set."""
+    return isinstance(data, str) and data in sources()
+
+
+def option_keys(data: Data) -> list[str]:
+    """The settings of a named source, or else those of the reader."""
+    if isinstance(data, Dataset):
+        return []
+    if is_named(data):
+        return list(inspect.signature(sources()[str(data)]).parameters)
+    return [key for key in inspect.signature(read).parameters if key not in ("source", "target", "inputs")]
+
+
+def load(data: Data, target: Names = None, inputs: Names = None, seed: int = 0, **options: Any) -> Dataset:
+    """A data set by name, or from the user's file, frame or array.
+
+    Args:
+        data: A name from `zoo list`, a path, a DataFrame, Series or array, or a `Dataset`.
+        target: The columns to forecast.
+        inputs: The columns that a model reads.
+        seed: The seed of a simulation.
+        options: Settings of the named source, or of the file reader.
+    """
+    target, inputs = as_names(target), as_names(inputs)
+    options = {key: value for key, value in options.items() if value is not None}
+    if isinstance(data, str) and not is_named(data) and not is_path(data):
+        raise unknown("data set", data, sources())
+    keys = option_keys(data)
+    for key in options.keys() - keys:
+        raise unknown("key for this data", f"data.{key}", [f"data.{one}" for one in (*keys, *TASK_KEYS)])
+    if isinstance(data, Dataset):
+        dataset = data
+    elif is_named(data):
+        source = sources()[str(data)]
+        dataset = source(**options, **({"seed": seed} if "seed" in keys else {}))
+        if not isinstance(dataset, Dataset):
+            raise UserError(f"data={data} is a gridded field, not a set of series. `zoo detect` takes it.")
+    else:
+        return read(data, target, inputs, **options)
+
+    def spelled(names: Sequence[str] | None) -> tuple[str, ...] | None:
+        return tuple(dataset.table.columns[i] for i in dataset.table.locate(names or ())) or None
+
+    return replace(dataset, target=spelled(target) or dataset.target, inputs=spelled(inputs) or dataset.inputs)
+
+
+def as_names(names: Names) -> tuple[str, ...] | None:
+    """One column name or several, without repeats."""
+    if names is None:
+        return None
+    return tuple(dict.fromkeys(map(str, names if isinstance(names, list | tuple) else [names]))) or None

@@ -1,0 +1,130 @@
+"""From `key=value` words to configs. Hydra composes the groups and reads the values."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from hydra import compose as hydra_compose
+from hydra import initialize_config_dir
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+
+from datamodules.errors import UserError, check_choice, unknown
+from datamodules.sources import is_path
+from zoo.resources import CONFIGS, choices
+from zoo.workflows.folder import CONFIG, read_yaml
+
+GROUPS = ("model", "data", "trainer", "experiment")
+TEXT = {"data", "out", "checkpoint", "init", "resume", "config", "runs", "drift", "cluster", "data.path"}
+"""Keys whose values are taken letter for letter."""
+NAMES = {"data.target", "data.inputs", "data.time", "data.id"}
+"""Keys that name columns: letter for letter too, or a list."""
+
+
+def parse(words: Sequence[str], multirun: bool = False) -> Iterator[dict[str, Any]]:
+    """The settings that the words give. With `multirun`, one set for each combination of `a,b` values.
+
+    >>> list(parse(["data=año 1,2.csv", "data.leads=[1,4]", "seed=3"]))
+    [{'data': 'año 1,2.csv', 'data.leads': [1, 4], 'seed': 3}]
+    >>> list(parse(["seed=range(2)"], multirun=True))
+    [{'seed': 0}, {'seed': 1}]
+    """
+    options = {}
+    for word in words:
+        key, equals, text = word.partition("=")
+        if not equals or not key.strip("+-"):
+            raise UserError(f"{word!r} is not of the form key=value, such as model=lstm. Quote a value with spaces.")
+        if key.startswith("-"):
+            raise UserError(f"Settings take no dashes: write {word.lstrip('-')}.")
+        key = key.lstrip("+")
+        options[key] = _values(key, text, multirun)
+    for values in product(*options.values()):
+        yield dict(zip(options, values, strict=True))
+
+
+def _values(key: str, text: str, multirun: bool) -> list[Any]:
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
+        return [text[1:-1]]
+    listed = text.startswith("[") and text.endswith("]")
+    if text != "null" and (key in TEXT or (key in NAMES and not listed)):
+        return text.split(",") if multirun and not Path(text).exists() and key != "out" else [text]
+    try:
+        override = OverridesParser.create().parse_override(f"key={text}")
+    except HydraException:  # accents, brackets or an equals sign
+        return [[item.strip().strip("'\"") for item in text[1:-1].split(",")] if listed else text]
+    if not override.is_sweep_override():
+        return [override.value()]
+    if not multirun:
+        if key in GROUPS or key == "seed":
+            raise UserError(f"{key}={text} lists several values. Add -m to run each, or use `zoo compare`.")
+        return [text]
+    if not override.is_discrete_sweep():
+        raise UserError(f"{key}={text} cannot be listed. `zoo tune` searches over ranges.")
+    return [value for item in override.sweep_string_iterator() for value in _values(key, item, False)]
+
+
+def compose(command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A command's config in plain values: its defaults, then any stored config, then the dotted `settings`."""
+    settings = dict(settings)
+    stored = _stored(settings)
+    valid = _compose(command, {})
+    groups = {key: settings.pop(key) for key in GROUPS if key in settings and key in valid}
+    stored = {key: value for key, value in stored.items() if key not in groups}
+    for key in ("model", "data"):
+        if isinstance(stored.get(key), dict) and "name" in stored[key]:
+            groups[key] = stored[key]["name"]
+    if groups.get("data") not in (None, *choices("data")):
+        data = str(groups["data"])
+        if not is_path(data):
+            raise unknown("data set", data, [name for name in choices("data") if name != "file"])
+        groups["data"], settings = "file", {"data.path": data} | settings
+    config = _compose(command, {key: name for key, name in groups.items() if name is not None})
+    for key, value in stored.items():
+        if key in config:
+            config[key] = config[key] | value if key in GROUPS and isinstance(value, dict) else value
+    for key, value in settings.items():
+        _assign(config, key, value)
+    return config
+
+
+def _stored(settings: dict[str, Any]) -> dict[str, Any]:
+    """The config of the run to `resume`, or the settings in the file `config`."""
+    if resume := settings.get("resume"):
+        path = Path(resume).expanduser() / CONFIG
+        if not path.is_file():
+            raise UserError(f"resume={resume} holds no run: it has no {CONFIG}. Give the out folder of one.")
+        return read_yaml(path)
+    if file := settings.get("config"):
+        return {key: value for key, value in read_yaml(Path(file)).items() if key not in ("out", "overwrite", "resume")}
+    return {}
+
+
+def _compose(command: str, groups: Mapping[str, Any]) -> dict[str, Any]:
+    for group, name in groups.items():
+        check_choice(group, name, choices(group))
+    with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        composed = hydra_compose(command, [f"{group}={name}" for group, name in groups.items()])
+    config: Any = OmegaConf.to_container(composed)
+    return config
+
+
+def _assign(config: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key. Which keys a model, data set or trainer has is for it to say."""
+    first, *rest = key.split(".")
+    if first not in config or (rest and not isinstance(config[first], dict)):
+        inner = [f"{group}.{name}" for group in GROUPS if isinstance(config.get(group), dict) for name in config[group]]
+        near = [name for name in inner if name.endswith(f".{key}")]
+        raise unknown("key", key, near or [*config, *inner])
+    if isinstance(config[first], bool) and not isinstance(value, bool):
+        raise UserError(f"{key}={value} is not possible: it must be true or false.")
+    if key in ("model.name", "data.name", "model.seed"):
+        raise UserError(f"Write {'seed' if key == 'model.seed' else first}={value} rather than {key}={value}.")
+    *path, last = key.split(".")
+    for name in path:
+        if not isinstance(config.setdefault(name, {}), dict):
+            raise UserError(f"{key} is not a key: {name} has no parts.")
+        config = config[name]
+    config[last] = copy.deepcopy(value)

@@ -1,0 +1,232 @@
+"""The linear path that every learned model shares: a ridge regression on recent inputs and the calendar."""
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from datamodules.errors import UserError, check_choice, check_number
+from datamodules.module import SeriesData
+from datamodules.splits import TEST, TRAIN, VAL
+from datamodules.threshold import beyond
+from zoo.core.blocks import blocks
+from zoo.core.contract import State
+from zoo.core.forecaster import Forecaster
+from zoo.core.readout import solve_readout
+from zoo.reservoir import Sums
+
+FINAL, HELD_OUT = 0, 1
+MOST_DIRECT = 10_000
+
+
+class Examples(NamedTuple):
+    """A block of training material. Outputs are the encoded targets at every lead, flattened.
+
+    Attributes:
+        rows: Row numbers [batch, time].
+        real: False where a series has ended.
+        fresh: Whether the series start here.
+        drive: The encoded inputs and harmonics [batch, time, inputs + harmonics].
+        direct: The linear path's regressors [batch, time, width].
+        outputs: [batch, time, leads × targets].
+        weights: In training and in validation, [2, batch, time]; zero where a row is not used.
+    """
+
+    rows: Tensor
+    real: Tensor
+    fresh: bool
+    drive: Tensor
+    direct: Tensor
+    outputs: Tensor
+    weights: Tensor
+
+
+class Autoregression(Forecaster):
+    """forecast = [1; z(t − lags + 1), …, z(t); harmonics(t)] · w + a correction, in encoded units.
+
+    The correction is what a network or reservoir adds. Starting from the linear fit, it cannot do much worse
+    on a short, noisy series, and forecasts follow the data beyond the range that was seen in training.
+
+    Args:
+        lags: Past steps in the linear path. `auto` takes 16, or two short seasons, and fewer for little data.
+        harmonics: Sine and cosine pairs for each calendar cycle that the training range covers twice.
+        increments: Learn the change from the last value, for targets that are among the inputs.
+        penalty: The ridge penalty; `auto` chooses it on the validation range.
+        tail_weight: The extra weight in the loss of an example whose truth is extreme.
+    """
+
+    linear: Tensor  # [FINAL and HELD_OUT, width, leads × targets]
+
+    def __init__(
+        self,
+        lags: int | str = "auto",
+        harmonics: int = 3,
+        increments: bool = True,
+        penalty: float | str = "auto",
+        tail_weight: float = 0.0,
+        **shared: Any,
+    ) -> None:
+        super().__init__(**shared)
+        if lags != "auto":
+            check_number("model.lags", self.settings.lags, 1, whole=True)
+        if penalty != "auto":
+            check_number("model.penalty", self.settings.penalty, 0)
+        check_number("model.harmonics", self.settings.harmonics, 0, whole=True)
+        check_number("model.tail_weight", self.settings.tail_weight, 0)
+        check_choice("model.increments", str(increments).lower(), ["true", "false"])
+
+    def choose(self, data: SeriesData) -> dict[str, Any]:
+        table, lags = data.table, self.settings.lags
+        longest = int(np.add.reduceat(data.part == TRAIN, table.bounds[:-1], dtype=np.int64).max())
+        if lags == "auto":
+            season = table.clock.season or 0
+            wanted = max(16, 2 * season + 1 if season <= 31 else 0)
+            lags = max(1, min(wanted, longest // 4, 128 // len(self.schema.inputs)))
+        elif lags >= longest:
+            raise UserError(f"model.lags={lags} needs more than the {longest} training rows. Lower it.")
+        if (width := lags * len(self.schema.inputs)) > MOST_DIRECT:
+            raise UserError(
+                f"model.lags={lags} gives {width:,} regressors, which would need {48 * width**2 / 1e9:.0f} GB; "
+                f"the limit is {MOST_DIRECT:,}. Lower it."
+            )
+        pairs = [
+            min(self.settings.harmonics, math.ceil(period / 2) - 1) if longest >= 2 * period else 0
+            for period in table.clock.periods
+        ]
+        return {"lags": lags, "harmonics": pairs, "reach": lags - 1, "warmup": lags}
+
+    def build(self) -> None:
+        schema, pairs = self.schema, self.plan["harmonics"]
+        self.outputs = len(schema.leads) * len(schema.target)
+        self.known = 2 * sum(pairs)
+        self.width = 1 + self.plan["lags"] * len(schema.inputs) + self.known
+        waves = torch.zeros(len(pairs), sum(pairs), dtype=torch.float64)
+        for cycle, count in enumerate(pairs):
+            waves[cycle, sum(pairs[:cycle]) :][:count] = 2 * torch.pi * torch.arange(1, count + 1).double()
+        self.register_buffer("waves", waves, persistent=False)
+        linear = torch.zeros(2, self.width, len(schema.leads), len(schema.target), dtype=torch.float64)
+        for k, name in enumerate(schema.target):
+            if self.settings.increments and name in schema.inputs:
+                linear[:, self.width - self.known - len(schema.inputs) + schema.inputs.index(name), :, k] = 1
+        self.register_buffer("linear", linear.flatten(2))
+
+    @property
+    def uses_calendar(self) -> bool:
+        return self.known > 0
+
+    @property
+    def version(self) -> int:
+        """Which of the two sets of closed-form weights is in use."""
+        return HELD_OUT if self.unseen else FINAL
+
+    def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        line, known, delays = self.delay(inputs, state)
+        correction, own = self.correct(line, known, state)
+        z = self.regressors(line, known) @ self.linear[self.version] + correction
+        return self.target_codec.decode(z.unflatten(2, (len(self.schema.leads), -1))), delays | own
+
+    def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor | float, State]:
+        """What to add to the linear path, [batch, time, leads × targets], and the state that this needs.
+
+        `line` [batch, reach + time, inputs] starts with the `plan["reach"]` encoded inputs that came before,
+        and `known` [batch, time, harmonics] is the calendar.
+        """
+        return 0.0, {}
+
+    def delay(self, inputs: Tensor, state: State | None) -> tuple[Tensor, Tensor, State]:
+        """`line` and `known` for `correct`, and the new delay line. It starts full of the first value."""
+        count = len(self.schema.inputs)
+        if inputs.ndim != 3 or inputs.shape[2] != count + len(self.plan["harmonics"]) or not inputs.shape[1]:
+            raise UserError(
+                f"The model takes [batch, time, {count + len(self.plan['harmonics'])}]: {self.schema.inputs}, "
+                f"then the phase of each calendar cycle. It got {list(inputs.shape)}."
+            )
+        z = self.input_codec.encode(inputs[..., :count])
+        past = z[:, :1].expand(-1, self.plan["reach"], -1) if state is None else state["delays"]
+        line = torch.cat([past, z], 1)
+        return line, self.calendar(inputs[..., count:]), {"delays": line[:, z.shape[1] :].clone()}
+
+    def calendar(self, phases: Tensor) -> Tensor:
+        """The harmonics [..., harmonics] of phases [..., cycles]."""
+        angles = phases.double() @ self.get_buffer("waves")
+        return torch.cat([angles.sin(), angles.cos()], -1)
+
+    def drive(self, line: Tensor, known: Tensor) -> Tensor:
+        """The present inputs and harmonics, [batch, time, inputs + harmonics]."""
+        return torch.cat([line[:, -known.shape[1] :], known], 2)
+
+    def regressors(self, line: Tensor, known: Tensor) -> Tensor:
+        """The linear path's regressors, [batch, time, width]."""
+        lagged = embed(line, known.shape[1], self.plan["lags"])
+        return torch.cat([known.new_ones(*known.shape[:2], 1), lagged, known], 2)
+
+    def learn(self, data: SeriesData) -> None:
+        """Fit the linear path, shrunk towards what it was: the last value, or a model that is fine-tuned."""
+        prior = self.linear[FINAL]
+
+        sums = Sums(self.width, self.outputs), Sums(self.width, self.outputs)
+        for block in self.examples(data, shared=True):
+            residual = block.outputs - block.direct @ prior
+            for part, weights in zip(sums, block.weights, strict=True):
+                part.add(block.direct.flatten(0, 1), residual.flatten(0, 1), weights.flatten())
+        self.linear = prior + solve_readout(*self.over_ranks(sums), self.linear_penalty).to(prior)
+
+    @property
+    def linear_penalty(self) -> float | str:
+        """The penalty of the linear path."""
+        return self.settings.penalty
+
+    def over_ranks(self, sums: tuple[Sums, Sums]) -> tuple[Sums, Sums]:
+        """Training and validation sums, added over all processes."""
+        if self.ranks[1] == 1:
+            return sums
+        every: list[Any] = [None] * self.ranks[1]
+        torch.distributed.all_gather_object(every, sums)
+        train, val = (reduce(add, parts) for parts in zip(*every, strict=True))
+        return train, val
+
+    @property
+    def ranks(self) -> tuple[int, int]:
+        """This process's rank in the running fit, and the number of processes."""
+        return (0, 1) if self._trainer is None else (self.trainer.global_rank, self.trainer.world_size)
+
+    def examples(self, data: SeriesData, shared: bool = False) -> Iterator[Examples]:
+        """Walk through all that precedes the test range. With `shared`, each rank weights its own rows only."""
+        table, leads = data.measured, torch.tensor(self.schema.leads)
+        features, origins = self.schema.features(table), self._origins(data)
+        role, actual = torch.from_numpy(origins), torch.from_numpy(data.actual)
+        extreme = torch.from_numpy(beyond(data.actual, data.threshold, data.tail).any(1))
+        rank, ranks = self.ranks if shared else (0, 1)
+        state = None
+        for rows, real, fresh in blocks(table.bounds, origins >= TRAIN, self.width + 4 * self.outputs):
+            line, known, state = self.delay(features[rows].to(self.device), None if fresh else state)
+            used = real & (role[rows] >= TRAIN)
+            ahead = torch.where(used[..., None], rows[..., None] + leads, rows[..., None])
+            outputs = self.target_codec.encode(actual[ahead].to(self.device)).flatten(2).nan_to_num()
+            weight = (used & (rows % ranks == rank)) * (1 + self.settings.tail_weight * extreme[ahead].any(2))
+            weights = torch.stack([weight * (role[rows] == part) for part in (TRAIN, VAL)]).to(outputs)
+            yield Examples(rows, real, fresh, self.drive(line, known), self.regressors(line, known), outputs, weights)
+
+    def _origins(self, data: SeriesData) -> np.ndarray:
+        """`SeriesData.origins` without the test range, and without the warm-up of each segment."""
+        origins, bounds = data.origins(), data.table.bounds
+        origins[origins == TEST] = -1
+        lengths = np.add.reduceat(origins >= TRAIN, bounds[:-1], dtype=np.int64)
+        for start, skipped in zip(bounds[:-1], np.minimum(self.plan["warmup"], lengths // 6), strict=True):
+            origins[start : start + skipped] = -1
+        return origins
+
+
+def embed(line: Tensor, steps: int, count: int, spacing: int = 1) -> Tensor:
+    """For each of the last `steps` rows of `line`, `count` rows up to it, `spacing` apart and oldest first.
+
+    >>> embed(torch.arange(5.0).view(1, 5, 1), steps=2, count=2, spacing=3).tolist()
+    [[[0.0, 3.0], [1.0, 4.0]]]
+    """
+    span = (count - 1) * spacing + 1
+    return line[:, 1 - span - steps :].unfold(1, span, 1)[..., ::spacing].transpose(2, 3).flatten(2)

@@ -1,0 +1,157 @@
+"""Training by gradient: the schedule, clipping, early stopping and the best weights."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from datamodules.errors import UserError, check_number
+from datamodules.module import SeriesData
+from datamodules.splits import TRAIN
+from zoo.core.forecaster import Forecaster
+
+STALL_CUT = 0.3
+MOST_EPOCHS = 200
+
+
+class Descent(Forecaster):
+    """Trains `self.network` with AdamW, and keeps the weights with the lowest validation loss.
+
+    The learning rate falls along a cosine over the trainer's epochs, and is cut whenever the validation loss
+    has stalled for half the patience. A subclass builds `network` and writes `prepare`, `batch_loss` and
+    `validation_loss`.
+
+    Args:
+        learning_rate: The highest learning rate.
+        batch_size: Examples in a batch, over all processes.
+        weight_decay: AdamW's.
+        patience: Stop after this many epochs without a better validation loss.
+        clip: The largest norm of the gradient.
+    """
+
+    network: nn.Module
+    material: Any = None
+
+    def __init__(
+        self,
+        learning_rate: float = 0.003,
+        batch_size: int = 128,
+        weight_decay: float = 0.01,
+        patience: int = 12,
+        clip: float = 1.0,
+        **shared: Any,
+    ) -> None:
+        super().__init__(**shared)
+        check_number("model.learning_rate", self.settings.learning_rate, 0, above=True)
+        check_number("model.batch_size", self.settings.batch_size, 1, 2**16, whole=True)
+        check_number("model.weight_decay", self.settings.weight_decay, 0)
+        check_number("model.patience", self.settings.patience, 1, whole=True)
+        check_number("model.clip", self.settings.clip, 0, above=True)
+        self.placeholder.requires_grad_(False)
+        self._progress: dict[str, Any] = {}
+        self._pool = np.empty(0, dtype=np.int64)
+
+    def prepare(self) -> np.ndarray:
+        """Keep what the two losses need in `self.material`, and return the training examples' numbers."""
+        raise NotImplementedError
+
+    def batch_loss(self, examples: np.ndarray) -> Tensor:
+        raise NotImplementedError
+
+    def validation_loss(self) -> float:
+        raise NotImplementedError
+
+    def bind(self, data: SeriesData) -> None:
+        super().bind(data)
+        self._progress = {}
+
+    def train_dataloader(self) -> range:
+        """Step numbers: `training_step` slices its batch from tensors."""
+        return range(int(np.clip(np.sum(self.series.part == TRAIN) // 128, 8, 250)))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        rate, decay = self.settings.learning_rate, self.settings.weight_decay
+        self._trained = list(self.network.parameters())
+        return torch.optim.AdamW(self._trained, rate, betas=(0.9, 0.99), weight_decay=decay, fused=True)
+
+    def configure_gradient_clipping(self, optimizer: Any, *limit: Any, **named: Any) -> None:
+        nn.utils.clip_grad_norm_(self._trained, self.trainer.gradient_clip_val or self.settings.clip, foreach=True)
+
+    def on_train_start(self) -> None:
+        if self.finished:
+            self.trainer.should_stop = True
+            return
+        with torch.no_grad():
+            if not self._progress:
+                self.learn(self.series)
+            self._pool = self.prepare()
+            if not self._progress:
+                self._progress = {
+                    "loss": self.validation_loss(),
+                    "stalled": 0,
+                    "cut": 1.0,
+                    "best": self._weights(),
+                }
+
+    def on_train_epoch_start(self) -> None:
+        # The batches follow from the seed and the epoch alone, so a resumed fit equals an unbroken one.
+        rng = np.random.default_rng([self.settings.seed, self.current_epoch])
+        steps, size = int(self.trainer.num_training_batches), self.settings.batch_size
+        ranks = self.trainer.world_size
+        size = math.ceil(size / ranks) * ranks
+        drawn = rng.choice(self._pool, (steps, size), replace=steps * size > len(self._pool))
+        self._batches = drawn[:, self.global_rank :: ranks]
+        self._losses: list[Tensor] = []
+        done = self.current_epoch + (np.arange(steps) + 0.5) / steps
+        cosine = (1 + np.cos(np.pi * done / self._epochs).clip(-1, 1)) / 2
+        self._rates = self.settings.learning_rate * done.clip(0, 1) * np.minimum(cosine, self._progress["cut"])
+
+    def training_step(self, batch: int) -> Tensor:
+        self.trainer.optimizers[0].param_groups[0]["lr"] = float(self._rates[batch])
+        loss = self.batch_loss(self._batches[batch])
+        self._losses.append(loss.detach())
+        return loss
+
+    def on_train_epoch_end(self) -> None:
+        with torch.no_grad():
+            loss = self.validation_loss()
+        trained = float(self.trainer.strategy.reduce(torch.stack(self._losses).mean()))
+        if not math.isfinite(trained + loss):
+            raise UserError(
+                f"The loss became {trained + loss} in epoch {self.current_epoch + 1}: the weights overflowed. "
+                f"Lower model.learning_rate (now {self.settings.learning_rate}), or look for wild values in the data."
+            )
+        self.log_dict({"train/loss": trained, "val/loss": loss, "train/learning_rate": self._rates[-1]})
+        progress, patience = self._progress, self.settings.patience
+        if loss < progress["loss"]:
+            progress.update(loss=loss, stalled=0, best=self._weights())
+        else:
+            progress["stalled"] += 1
+        if progress["stalled"] == math.ceil(patience / 2):
+            progress["cut"] = STALL_CUT * self._rates[-1].item() / self.settings.learning_rate
+        if progress["stalled"] >= patience or self.current_epoch + 1 >= self._epochs:
+            self.finish()
+
+    def finish(self) -> None:
+        if self._progress:
+            self.network.load_state_dict(self._progress["best"])
+        self._progress, self._pool, self.material = {}, self._pool[:0].copy(), None
+        super().finish()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["descent"] = self._progress
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self._progress = checkpoint.get("descent", {})
+
+    @property
+    def _epochs(self) -> int:
+        limit = self.trainer.max_epochs
+        return MOST_EPOCHS if limit is None or limit < 0 else limit
+
+    def _weights(self) -> dict[str, Tensor]:
+        return {key: value.clone() for key, value in self.network.state_dict().items()}

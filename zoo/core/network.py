@@ -1,0 +1,112 @@
+"""A neural network as the correction to the linear path."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from datamodules.module import SeriesData
+from datamodules.splits import TRAIN, VAL
+from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression
+from zoo.core.blocks import blocks, windows
+from zoo.core.calibration import VALIDATION_ROWS
+from zoo.core.contract import State
+from zoo.core.descent import Descent
+
+VALIDATION_CONTEXT = 300
+
+
+class Material(NamedTuple):
+    """Float32 tensors with one row for each row of the data; see `Examples`."""
+
+    drive: Tensor
+    residual: Tensor
+    weights: Tensor
+
+
+class Network(Descent, Autoregression):
+    """Trains on windows of the series, by the squared error of what the linear path leaves.
+
+    The output layer starts at zero, and also sees the linear path's regressors, so that it can undo them.
+    A subclass writes `body` and `hidden`, and sets `span` and `settle`.
+
+    Attributes:
+        span: The steps at the end of a window that count in the loss.
+        settle: The steps before them, in which a recurrent state forms.
+    """
+
+    network: nn.ModuleDict
+    spread: Tensor  # of the linear path's errors: the unit of the network's outputs
+    span, settle = 1, 0
+
+    def body(self) -> tuple[nn.Module, int]:
+        """The layers before the output layer, and their number of outputs."""
+        raise NotImplementedError
+
+    def hidden(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
+        """As `correct`, but in float32 and up to the output layer."""
+        raise NotImplementedError
+
+    def build(self) -> None:
+        super().build()
+        body, size = self.body()
+        head = nn.Linear(size + self.width, self.outputs, bias=False)
+        nn.init.zeros_(head.weight)
+        self.network = nn.ModuleDict({"body": body, "head": head})
+        self.register_buffer("spread", torch.ones(self.outputs, dtype=torch.float64))
+
+    def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
+        outputs, state = self._outputs(line.float(), known.float(), state)
+        return outputs * self.spread, state
+
+    def learn(self, data: SeriesData) -> None:
+        super().learn(data)
+        # The network learns to correct these very weights, so they are not refitted afterwards.
+        self.linear[FINAL] = self.linear[HELD_OUT]
+
+    def prepare(self) -> np.ndarray:
+        shapes = (len(self.schema.inputs) + self.known, self.outputs, 2)
+        self.material = Material(*(torch.zeros(len(self.series.table), n, device=self.device) for n in shapes))
+        for block in self.examples(self.series):
+            new = (
+                block.drive,
+                block.outputs - block.direct @ self.linear[FINAL],
+                block.weights.movedim(0, 2),
+            )
+            for stored, values in zip(self.material, new, strict=True):
+                stored[block.rows[block.real]] = values[block.real].float()
+        weights = self.material.weights[:, TRAIN]
+        self.spread = (weights @ self.material.residual.square() / weights.sum()).sqrt().double() + 1e-9
+        self.material.residual.div_(self.spread)
+        scored = self.material.weights[:, VAL].cpu().numpy() > 0
+        self._validated = scored & (np.cumsum(scored) <= VALIDATION_ROWS)
+        return np.flatnonzero(weights.cpu().numpy())
+
+    def batch_loss(self, examples: np.ndarray) -> Tensor:
+        reach, count = self.plan["reach"], len(self.schema.inputs)
+        rows, real = windows(self.series.table.bounds, examples, reach + self.settle + self.span)
+        drive = self.material.drive[rows]
+        outputs, _ = self._outputs(drive[..., :count], drive[:, reach:, count:], None)
+        errors, weights = self._errors(outputs[:, -self.span :], rows[:, -self.span :], real[:, -self.span :], TRAIN)
+        return errors / weights
+
+    def validation_loss(self) -> float:
+        """Over whole stretches, as the model is used, rather than over windows."""
+        reach, count, bounds = self.plan["reach"], len(self.schema.inputs), self.series.table.bounds
+        sums, state = torch.zeros(2, device=self.device), None
+        for rows, real, fresh in blocks(bounds, self._validated, 4 * self.width, VALIDATION_CONTEXT):
+            before, _ = windows(bounds, rows[:, 0].numpy(), reach + 1)
+            drive = self.material.drive[torch.cat([before[:, :-1], rows], 1)]
+            outputs, state = self._outputs(drive[..., :count], drive[:, reach:, count:], None if fresh else state)
+            sums += torch.stack(self._errors(outputs, rows, real, VAL))
+        return float(sums[0] / sums[1] * self.spread.square().mean())
+
+    def _outputs(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
+        hidden, state = self.hidden(line, known, state)
+        return self.network["head"](torch.cat([hidden, self.regressors(line, known)], 2)), state
+
+    def _errors(self, outputs: Tensor, rows: Tensor, real: Tensor, part: int) -> tuple[Tensor, Tensor]:
+        """The weighted sum of squared errors, and the sum of the weights."""
+        weights = self.material.weights[rows, part] * real.to(self.device)
+        return ((outputs - self.material.residual[rows]).square().mean(2) * weights).sum(), weights.sum()

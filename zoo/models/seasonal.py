@@ -1,0 +1,65 @@
+"""The seasonal baseline."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from datamodules.errors import UserError, check_number
+from datamodules.module import SeriesData
+from datamodules.splits import TRAIN
+from zoo.core.contract import State
+from zoo.core.forecaster import Forecaster
+
+log = logging.getLogger(__name__)
+
+
+class Seasonal(Forecaster):
+    """Forecasts the target's last known value at the same point of the season.
+
+    It reads the targets themselves, whatever `data.inputs` says.
+
+    Args:
+        season: In steps. `auto` takes the calendar's, or without dates the one that fits the training range.
+    """
+
+    name = "seasonal"
+
+    def __init__(self, season: int | str = "auto", **shared: Any) -> None:
+        super().__init__(**shared)
+        if season != "auto":
+            check_number("model.season", self.settings.season, 1, whole=True)
+
+    def reads(self, data: SeriesData) -> list[str]:
+        return list(data.target)
+
+    def choose(self, data: SeriesData) -> dict[str, Any]:
+        season = self.settings.season
+        if season == "auto":
+            season = data.table.clock.season or _best_season(data)
+        if season > (rows := data.table.lengths.max()):
+            raise UserError(f"A season of {season} steps needs more than {rows} rows. Set a shorter model.season.")
+        return {"season": season}
+
+    def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        season, steps = self.plan["season"], inputs.shape[1]
+        values = inputs[..., : len(self.schema.target)].double().maximum(self.target_codec.floor)
+        past = values[:, :1].expand(-1, season - 1, -1) if state is None else state["delays"]
+        line = torch.cat([past, values], 1)
+        outputs = [line[:, (lead - 1) % season :][:, :steps] for lead in self.schema.leads]
+        return torch.stack(outputs, 2), {"delays": line[:, steps:].clone()}
+
+
+def _best_season(data: SeriesData) -> int:
+    """The lag, past the first rise, at which the first series' training range best repeats itself."""
+    stop = data.table.bounds[1]
+    values = data.table.values[:stop, data.table.locate(data.target)][data.part[:stop] == TRAIN][-20_000:]
+    lags = np.arange(1, max(3, min(400, len(values) // 3)))
+    errors = np.array([np.square(values[lag:] - values[:-lag]).sum() / max(1, len(values) - lag) for lag in lags])
+    start = max(1, int(np.argmax(np.diff(errors) < 0)))
+    close = errors[start:] <= 1.05 * errors[start:].min() + 1e-9 * errors.max()
+    season = int(lags[start + np.argmax(close)])
+    log.info("The time step implies no season; using %d steps, which fits best. model.season sets it.", season)
+    return season

@@ -1,0 +1,38 @@
+"""What TensorBoard shows of a run."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from pytorch_lightning.loggers import TensorBoardLogger
+from torch.utils.tensorboard.summary import hparams
+
+
+class Board(TensorBoardLogger):
+    """Writes events straight into the run folder, and no other file."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, name="", version="", default_hp_metric=False)
+
+    def save(self) -> None:
+        """The run's config.yaml stands in for Lightning's hparams.yaml."""
+
+    def report(
+        self, settings: Mapping[str, Any], metrics: Mapping[str, float | None], figures: Mapping[str, Figure]
+    ) -> None:
+        """Write the final scores, the figures and the run's row of the HParams table.
+
+        That table takes its columns from the first experiment record that it finds. With only each run's
+        start and end records, it shows the settings of all models.
+        """
+        writer = self.experiment
+        flat = {key: value if isinstance(value, bool | int | float) else str(value) for key, value in settings.items()}
+        for record in hparams(flat, {})[1:]:
+            writer._get_file_writer().add_summary(record)
+        for name, value in metrics.items():
+            if value is not None and (name.endswith("/rmse") or not name.startswith("baseline/")):
+                writer.add_scalar(name, value)
+        for name, figure in figures.items():
+            writer.add_figure(name, figure, close=False)
+        writer.close()

@@ -1,0 +1,52 @@
+"""From the `data` and `model` sections of a config to objects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from datamodules.errors import UserError
+from datamodules.loading import TRAINING_KEYS
+from datamodules.module import SeriesData
+from zoo.core.checkpoint import plain
+from zoo.core.forecaster import Forecaster
+from zoo.core.registry import create, default_settings, load, model_class
+
+Config = Mapping[str, Any]
+
+
+def data_arguments(config: Config) -> tuple[str, dict[str, Any]]:
+    """The data's name or path, and the `data.*` keys that are set."""
+    options = {key: value for key, value in config["data"].items() if value is not None}
+    name, path = options.pop("name", None), options.pop("path", None)
+    if path is None and name in (None, "file"):
+        raise UserError("Give the data: data=FILE, or data=NAME with a name from `zoo list`.")
+    return path or name, options
+
+
+def reading_arguments(config: Config) -> tuple[str, dict[str, Any]]:
+    """As `data_arguments`, for a command that trains nothing and so has no use for the split or the leads."""
+    data, options = data_arguments(config)
+    for key in options.keys() & TRAINING_KEYS:
+        raise UserError(f"data.{key} is a setting of training, and has no effect on this command. Leave it out.")
+    return data, options
+
+
+def make_data(config: Config) -> SeriesData:
+    data, options = data_arguments(config)
+    return SeriesData(data, **options)
+
+
+def make_model(config: Config) -> Forecaster:
+    """A new model, or with `init` a fitted one to train further."""
+    settings = {key: value for key, value in config["model"].items() if key not in ("name", "search")}
+    if config.get("init") is None:
+        return create(config["model"]["name"], **settings, seed=config["seed"])
+    start = load(config["init"])
+    # The checkpoint says which model it is. Only settings that differ from the defaults override its own.
+    defaults = plain(default_settings(model_class(config["model"]["name"])))
+    changed = {key: value for key, value in settings.items() if key not in defaults or value != defaults[key]}
+    return create(start.name, **(dict(start.settings) | changed | {"seed": config["seed"]})).start_from(start)
+
+
+def model_section(model: Forecaster) -> dict[str, Any]:
+    """The `model` section that describes a model in full."""
+    return {"name": model.name} | {key: model.settings[key] for key in default_settings(type(model)) if key != "seed"}

@@ -1,0 +1,68 @@
+"""The table that closes a training run."""
+
+from collections.abc import Mapping, Sequence
+
+from zoo.analysis.scores import Scores
+from zoo.core.schema import Schema
+
+COLUMNS = {
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "nrmse": "NRMSE",
+    "skill": "skill",
+    "auc_pr": "AUC-PR",
+    "coverage": "coverage",
+}
+
+
+def number(value: object) -> str:
+    """Four significant digits, and a dash for what is not defined.
+
+    >>> [number(value) for value in (0.012345, 10450.7, None)]
+    ['0.01235', '10,451', '–']
+    """
+    if isinstance(value, float):
+        return "–" if value != value else f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    return "–" if value is None else str(value)
+
+
+def aligned(rows: Sequence[Sequence[object]]) -> str:
+    """Rows as a text table: the first column to the left, the others to the right."""
+    cells = [[number(value) for value in row] for row in rows]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return "\n".join("  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells)
+
+
+def summary(name: str, metrics: Scores, schema: Schema) -> str:
+    """The model beside the baselines, its extremes, and an ensemble's members."""
+    if "test/rmse" not in metrics:
+        return f"No test range. Validation RMSE {number(metrics['val/rmse'])}, skill {number(metrics['val/skill'])}."
+    prefixes = {name: "test"} | {f"{one} (baseline)": f"baseline/{one}" for one in _names(metrics, "baseline")}
+    rows = [[label, *(metrics.get(f"{prefix}/{key}") for key in COLUMNS)] for label, prefix in prefixes.items()]
+    parts = [aligned([["test range", *COLUMNS.values()], *rows]), _extremes(metrics, schema)]
+    if members := _names(metrics, "member"):
+        rows = [
+            [one, metrics[f"weight/{one}"], *(metrics[f"member/{one}/{p}_rmse"] for p in ("val", "test"))]
+            for one in members
+        ]
+        parts.append(aligned([["member", "weight", "val RMSE", "test RMSE"], *rows]))
+        oracle = number(metrics["diagnostic/oracle_rmse"])
+        parts.append(f"Diagnostic only: the oracle, with weights fitted on the test range, has RMSE {oracle}.")
+    return "\n\n".join(parts)
+
+
+def _names(metrics: Mapping[str, object], group: str) -> list[str]:
+    return list(dict.fromkeys(key.split("/")[1] for key in metrics if key.startswith(f"{group}/")))
+
+
+def _extremes(metrics: Scores, schema: Schema) -> str:
+    side = f"{'above' if schema.tail == 'upper' else 'below'} {', '.join(map(number, schema.threshold[:4]))}"
+    if not metrics["test/extremes"]:
+        return f"No extreme ({side}) in the test range, so the scores on extremes are not defined."
+    hits, misses, false, warning = (
+        metrics[f"test/{key}"] for key in ("hits", "misses", "false_alarms", "warning_time")
+    )
+    ahead = f" (on average {number(warning)} steps ahead)" if warning else ""
+    return (
+        f"Extreme events ({side}): {number(hits)} hit{ahead}, {number(misses)} missed; false alarms: {number(false)}."
+    )
