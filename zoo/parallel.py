@@ -9,7 +9,8 @@ from joblib import Parallel, cpu_count, delayed, parallel_config
 
 from datamodules.errors import UserError, check_number
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
