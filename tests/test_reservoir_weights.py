@@ -73,6 +73,27 @@ def test_the_drive_does_not_depend_on_the_number_of_features():
         assert states.any(1).all()
 
 
+def test_runs_of_sixteen_forecast_as_well_as_independent_sources():
+    rng, units, seeds = np.random.default_rng(0), 50, 12
+    signal = rng.uniform(-1, 1, 1200)
+    target = np.roll(signal, 2) * np.roll(signal, 1) + np.roll(signal, 5)
+    matrices = rng.uniform(-1, 1, (seeds, units, units)) * (rng.random((seeds, units, units)).argsort() < 3)
+    matrices *= 0.9 / np.abs(np.linalg.eigvals(matrices)).max(1)[:, None, None]
+    gains, bias = rng.uniform(-1, 1, (seeds, units)), rng.uniform(-0.5, 0.5, (seeds, units))
+    free = [np.zeros((seeds, units))]
+    for u in signal:
+        free.append(np.tanh(np.einsum("sij,sj->si", matrices, free[-1]) + gains * u + bias))
+    inputs = torch.tensor(signal)[None, :, None]
+    runs = [Reservoir(1, units, seed=seed).run(inputs)[0][0] for seed in range(seeds)]
+
+    def error(states):
+        x = np.c_[np.ones(len(states)), states]
+        return np.std(target[800:] - x[800:] @ np.linalg.lstsq(x[50:800], target[50:800])[0])
+
+    ours, theirs = (np.mean([error(one) for one in states]) for states in (runs, np.stack(free[1:], 1)))
+    assert ours < 1.2 * theirs < 0.5 * target.std()
+
+
 def test_a_pair_is_spread_log_uniformly():
     quantiles = np.quantile(np.log10(Reservoir(1, 2000, leak=[0.01, 1]).leak.numpy()), [0, 0.25, 0.5, 1])
     np.testing.assert_allclose(quantiles, [-2, -1.5, -1, 0], atol=0.06)
