@@ -25,6 +25,7 @@ class Dataset:
         drift: For a slow–fast system, the known force field, as an expression in x and t.
         level: For a slow–fast system, the value whose crossing is a transition.
         anomalies: The first and last row of each known anomaly, [events, 2].
+        detection: The settings of `zoo detect` that suit it, such as its normal stretch.
     """
 
     table: Table
@@ -38,3 +39,4 @@ class Dataset:
     drift: str | None = None
     level: float | None = None
     anomalies: np.ndarray | None = None
+    detection: dict[str, int] | None = None
