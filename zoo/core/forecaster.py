@@ -18,7 +18,7 @@ from datamodules.splits import TEST, TRAIN
 from zoo.core.calibration import Calibration, validation_forecasts
 from zoo.core.checkpoint import FORMAT, KEY, plain, record_of, write_checkpoint
 from zoo.core.codec import POWERS, Codec
-from zoo.core.contract import SequenceMap
+from zoo.core.contract import SequenceMap, State
 from zoo.core.forecasts import Forecasts, forecast_rows
 from zoo.core.history import History, read_history
 from zoo.core.outlook import last_segments, outlook, warn_of_held_inputs
@@ -96,6 +96,23 @@ class Forecaster(SequenceMap):
     def diagnostics(self, data: SeriesData) -> dict[str, float]:
         """Figures of the model's own, for `metrics.json`."""
         return {}
+
+    # What a model with a closed-form readout defines, so that it can be refitted as data arrives
+
+    def design(self, inputs: Tensor, state: State | None = None) -> Tensor:
+        """The regressors [batch, time, width], ones first, that `step_weights` turn into the encoded forecast."""
+        raise NotImplementedError
+
+    def step_weights(self) -> Tensor:
+        """The weights of the first lead, [width, targets]."""
+        raise UserError(
+            f"model={self.name} is not one linear readout, so it has no sums to update on a sliding window. "
+            "Use esn, desn or linear, or fit once with window=0."
+        )
+
+    def set_step_weights(self, weights: Tensor) -> None:
+        """Replace `step_weights`."""
+        raise NotImplementedError
 
     # Forecasts
 

@@ -109,12 +109,24 @@ class ESN(Autoregression):
         outputs, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight[self.width :])
         return outputs + self.regressors(line, known) @ weight[: self.width], {"units": units}
 
+    def design(self, inputs: Tensor, state: State | None = None) -> Tensor:
+        line, known, _ = self.delay(inputs, state)
+        units, _ = self.reservoir.run(self.drive(line, known), (state or {}).get("units"))
+        return torch.cat([self.regressors(line, known), units], 2)
+
+    def step_weights(self) -> Tensor:
+        weight = self.readout[self.version, :, : len(self.schema.target)].clone()
+        weight[: self.width] += self.linear[self.version, :, : weight.shape[1]]
+        return weight
+
+    def set_step_weights(self, weights: Tensor) -> None:
+        self.readout[self.version, :, : weights.shape[1]] += weights - self.step_weights()
+
     @torch.no_grad()
     def rollout(self, inputs: Tensor, steps: int, state: State | None = None, noise: Tensor | None = None) -> Tensor:
         """The general rollout, in one call of the compiled engine."""
         self.check_rollout(steps)
-        weight = self.readout[self.version, :, : len(self.schema.target)].clone()
-        weight[: self.width] += self.linear[self.version, :, : weight.shape[1]]
+        weight = self.step_weights()
         line, known, _ = self.delay(inputs, state)
         _, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight[self.width :, :0])
         future = self.calendar(self.schema.future_phases(inputs[:, -1].double(), steps))
