@@ -57,9 +57,7 @@ def race(runs: dict[str, Callable[[], Any]], rounds: int = ROUNDS) -> dict[str, 
 def report(title: str, times: dict[str, float], errors: dict[str, float], naive: float) -> None:
     """A Markdown table. Speeds are relative to the faster back end of reservoirpy."""
     rival = min(seconds for name, seconds in times.items() if name.startswith("reservoirpy"))
-    print(
-        f"\n{title} (NRMSE of persistence: {naive:.2g})\n\n| | Seconds | Speed | NRMSE |\n|---|---|---|---|"
-    )
+    print(f"\n{title} (NRMSE of persistence: {naive:.2g})\n\n| | Seconds | Speed | NRMSE |\n|---|---|---|---|")
     for name, seconds in times.items():
         print(f"| {name} | {seconds:.3g} | {rival / seconds:.3g}× | {errors[name]:.2g} |", flush=True)
 
@@ -83,7 +81,7 @@ def fit(count: int, steps: int, units: int, degree: int) -> None:
 
 def rank_update_share(model: Zoo | Engine, data: np.ndarray) -> float:
     """The time that the calling thread spends in the update, while the others do the same, over the fit's."""
-    update, spent = sums._rank_update, [0.0]
+    update, spent, fits = sums._rank_update, [0.0], []
 
     def timed(*args: Any) -> None:
         start = time.perf_counter()
@@ -91,9 +89,12 @@ def rank_update_share(model: Zoo | Engine, data: np.ndarray) -> float:
         spent[0] += (time.perf_counter() - start) * (current_thread() is main_thread())
 
     with patch.object(sums, "_rank_update", timed):
-        start = time.perf_counter()
-        model.fit(data)
-        return spent[0] / (time.perf_counter() - start)
+        for _ in range(ROUNDS):
+            spent[0], start = 0.0, time.perf_counter()
+            model.fit(data)
+            fits.append((time.perf_counter() - start, spent[0]))
+    whole, part = min(fits)
+    return part / whole
 
 
 def loop(paths: int, steps: int) -> None:
@@ -143,9 +144,7 @@ def first_calls() -> dict[str, float]:
     net, ones = Reservoir(1, 500), torch.ones(1, 1, 1)
     runs: dict[str, Callable[[], Any]] = {
         "fit": lambda: net.accumulate(Sums(501, 1), ones, ones, ones, ones[0]),
-        "closed loop": lambda: net.closed_loop(
-            torch.ones(1, 500), ones, ones[..., :0], torch.ones(502, 1), [0], 1
-        ),
+        "closed loop": lambda: net.closed_loop(torch.ones(1, 500), ones, ones[..., :0], torch.ones(502, 1), [0], 1),
     }
     return race(runs, rounds=1)
 
@@ -153,9 +152,7 @@ def first_calls() -> dict[str, float]:
 def first_call() -> None:
     with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
         for label in ("compiling", "from the cache"):
-            times = ", ".join(
-                f"{name} {seconds:.2f} s" for name, seconds in in_new_process(first_calls).items()
-            )
+            times = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in in_new_process(first_calls).items())
             print(f"\nFirst call, {label}: {times}.")
 
 

@@ -11,9 +11,7 @@ WASHOUT = 200
 BLOCK = 2048
 
 
-def memory_capacity(
-    reservoir: Reservoir, delays: int | None = None, steps: int | None = None, seed: int = 0
-) -> float:
+def memory_capacity(reservoir: Reservoir, delays: int | None = None, steps: int | None = None, seed: int = 0) -> float:
     """Σₖ R²(u(t − k), its linear recall from r(t)), for k = 0 … delays − 1. At most `reservoir.size`.
 
     Every input gets the same signal u, independent and uniform on ±1. The recall is fitted on `steps` steps

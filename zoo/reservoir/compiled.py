@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor
 
 from zoo.reservoir import kernels
@@ -74,9 +75,7 @@ class Compiled:
 
         private = sums.width <= PRIVATE_WIDTH
         with blas_threads(0 if private else sums.width):
-            _, *others = share(
-                work, len(used), len(used) // max(2 * sums.width, BLOCK_ROWS) if private else 1
-            )
+            _, *others = share(work, len(used), len(used) // max(2 * sums.width, BLOCK_ROWS) if private else 1)
         for other in others:
             sums.merge(other)
         sums.count += float(w.sum())
@@ -97,11 +96,7 @@ class Compiled:
         batch, steps, beta = len(r), ahead.shape[1], weight.numpy(force=True)
         direct, readout = beta[: -self.size].T.copy(), self._readout(beta[-self.size :])
         fixed = direct, readout, _array(fed), _array(floor), LIMIT
-        outputs = (
-            np.zeros((batch, steps, len(fed)))
-            if noise is None
-            else noise.numpy(force=True).astype(float, "C")
-        )
+        outputs = np.zeros((batch, steps, len(fed))) if noise is None else noise.numpy(force=True).astype(float, "C")
         survived = np.zeros(batch, np.int64)
 
         def work(a: int, b: int) -> None:
@@ -144,15 +139,12 @@ class Compiled:
                 after[series : series + count] = state
 
     def _cells(self) -> np.ndarray:
-        """Scratch space that starts on a cache line."""
-        length = 2 * self.layers * self.span + self.features + GROUP
-        cells = np.zeros(length + GROUP, self.dtype)
-        return cells[-cells.ctypes.data % 64 // cells.itemsize :][:length]
+        return _aligned_zeros(2 * self.layers * self.span + self.features + GROUP, self.dtype)
 
     def _readout(self, weight: np.ndarray) -> np.ndarray:
         """weight [size, K] in the layout of the cells: [K, layers·span]."""
         count = weight.shape[1]
-        padded = np.zeros((count, self.layers, self.span))
+        padded = _aligned_zeros(count * self.layers * self.span, float).reshape(count, self.layers, self.span)
         padded[:, :, : self.units] = weight.T.reshape(count, self.layers, self.units)
         return padded.reshape(count, self.layers * self.span)
 
@@ -161,6 +153,12 @@ class Compiled:
 
     def _tensor(self, state: np.ndarray) -> Tensor:
         return torch.from_numpy(state.reshape(len(state), self.size))
+
+
+def _aligned_zeros(length: int, dtype: DTypeLike) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    spare = np.zeros(length + GROUP, dtype)
+    return spare[-spare.ctypes.data % 64 // spare.itemsize :][:length]
 
 
 def _array(tensor: Tensor) -> np.ndarray:

@@ -17,8 +17,9 @@ from zoo.reservoir.weights import GROUP
 Array = np.ndarray
 Weights = tuple[Array, ...]  # the buffers of a Reservoir: starts, values, sources, gains, bias, leak
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+# Nothing here allocates, so reference counting (_nrt) is off: in the inner loops it would triple the time.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
 _helper: Any = njit(**_HELPER_OPTIONS)
 
 
@@ -35,29 +36,39 @@ def _wrap(cells: Array, start: int, length: int) -> None:
     if length >= GROUP:
         store(cells, start + length, load(cells, start))
     else:
-        for cell in range(start, start + GROUP):
-            cells[uintp(cell + length)] = cells[uintp(cell)]
+        source = 0
+        for cell in range(start + length, start + length + GROUP):
+            cells[uintp(cell)] = cells[uintp(start + source)]
+            source = source + 1 if source + 1 < length else 0
+
+
+@_helper
+def _add_product(lanes: Any, cells: Array, origin: int, starts: Array, values: Array, layer: int, group: int) -> Any:
+    """`lanes` plus one group's rows of a sparse matrix times the signal that begins at cell `origin`."""
+    _, groups, count = starts.shape
+    first = (layer * groups + group) * count
+    for k in range(count):
+        start = starts[layer, group, k]
+        if start < 0:  # never so, but a second exit stops LLVM from unrolling a loop this short at a loss
+            break
+        lanes = multiply_add(load(cells, origin + start), load(values, (first + k) * GROUP), lanes)
+    return lanes
 
 
 @_helper
 def _step(weights: Weights, cells: Array, old: int, units: int, features: int) -> int:
     """One step from the state that begins at cell `old`. Returns where the new one begins."""
     starts, values, sources, gains, bias, leak = weights
-    layers, groups, degree = starts.shape
-    fan_in, span = sources.shape[2], (groups + 1) * GROUP
+    layers, groups, _ = starts.shape
+    span = (groups + 1) * GROUP
     new, below = layers * span - old, 2 * layers * span
     _wrap(cells, below, features)
     for layer in range(layers):
         here, there = old + layer * span, new + layer * span
         for group in range(groups):
-            row = layer * groups + group
-            drive = load(bias, row * GROUP)
-            for k in range(degree):
-                signal = load(cells, here + starts[layer, group, k])
-                drive = multiply_add(signal, load(values, (row * degree + k) * GROUP), drive)
-            for k in range(fan_in):
-                signal = load(cells, below + sources[layer, group, k])
-                drive = multiply_add(signal, load(gains, (row * fan_in + k) * GROUP), drive)
+            drive = load(bias, (layer * groups + group) * GROUP)
+            drive = _add_product(drive, cells, here, starts, values, layer, group)
+            drive = _add_product(drive, cells, below, sources, gains, layer, group)
             store(cells, there + group * GROUP, drive)
         # In a loop of its own, the long chain of one group's tanh overlaps with those of the next groups.
         for unit in range(0, groups * GROUP, GROUP):

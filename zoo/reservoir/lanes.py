@@ -100,9 +100,7 @@ def total(_: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         scalar, vector = args[0].type.element, args[0].type
         name = f"llvm.vector.reduce.fadd.v{GROUP}f{lanes.dtype.bitwidth}"
-        reduce = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(scalar, [scalar, vector]), name
-        )
+        reduce = cgutils.get_or_insert_function(builder.module, ir.FunctionType(scalar, [scalar, vector]), name)
         return builder.call(reduce, [scalar(-0.0), args[0]], fastmath=["reassoc"])
 
     return lanes.dtype(lanes), build

@@ -139,9 +139,7 @@ class Reservoir(nn.Module):
         _check_shape("weights", weights, *inputs.shape[:2])
         if engine := self._engine():
             return engine.accumulate(sums, inputs, direct, targets, weights, state)
-        pieces = [
-            part.split(self._block_steps(len(inputs)), 1) for part in (inputs, direct, targets, weights)
-        ]
+        pieces = [part.split(self._block_steps(len(inputs)), 1) for part in (inputs, direct, targets, weights)]
         for u, x, y, w in zip(*pieces, strict=True):
             states, state = self.run(u, state)
             sums.add(torch.cat([x, states], 2).flatten(0, 1), y.flatten(0, 1), w.flatten())
@@ -201,9 +199,7 @@ class Reservoir(nn.Module):
         layers = [inputs]
         for layer, old in enumerate(state.split(self.units, 1)):
             recurrent = _product(self.starts[layer], self.values[layer], old)
-            drive = (
-                recurrent + _product(self.sources[layer], self.gains[layer], layers[-1]) + self.bias[layer]
-            )
+            drive = recurrent + _product(self.sources[layer], self.gains[layer], layers[-1]) + self.bias[layer]
             leak = self.leak[layer].flatten()[: self.units]
             layers.append(torch.lerp(old, torch.tanh(drive.flatten(1)[:, : self.units]), leak))
         return torch.cat(layers[1:], 1)

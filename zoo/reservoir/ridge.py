@@ -86,9 +86,7 @@ class Ridge:
 
     def _moment_errors(self, moments: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         width, squares, beta = self._width, moments.diagonal(), self._weights(coordinates)
-        fitted, beta = (
-            part.reshape(width, -1, self._outputs) for part in (moments[:width, :width] @ beta, beta)
-        )
+        fitted, beta = (part.reshape(width, -1, self._outputs) for part in (moments[:width, :width] @ beta, beta))
         errors = squares[width:] + (beta * (fitted - 2 * moments[:width, None, width:])).sum(0)
         return errors.clip(0) + 4 * EPSILON * np.tensordot(squares[:width], beta**2, 1)
 
@@ -133,7 +131,5 @@ def _per_unit_weight(sums: Sums) -> np.ndarray:
     held = sums.rows() if sums.dual else sums.moments()
     held /= np.sqrt(sums.count) if sums.dual else sums.count
     if not np.isfinite(held).all():
-        raise UserError(
-            "The rows hold values that are not finite. Fill them in, or give their rows weight 0."
-        )
+        raise UserError("The rows hold values that are not finite. Fill them in, or give their rows weight 0.")
     return held
