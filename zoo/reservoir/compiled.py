@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from torch import Tensor
 
 from zoo.reservoir import kernels
-from zoo.reservoir.loop import LIMIT, Diverged
+from zoo.reservoir.loop import LIMIT, Diverged, Loop
 from zoo.reservoir.sums import Sums, checked_weights
 from zoo.reservoir.threads import blas_threads, share
 from zoo.reservoir.weights import GROUP
@@ -81,17 +81,9 @@ class Compiled:
         sums.count += float(w.sum())
         return self._tensor(after)
 
-    def closed_loop(
-        self,
-        state: Tensor,
-        history: Tensor,
-        known: Tensor,
-        weight: Tensor,
-        fed: Tensor,
-        noise: Tensor | None,
-        floor: Tensor,
-    ) -> tuple[Tensor, Tensor]:
+    def closed_loop(self, loop: Loop) -> tuple[Tensor, Tensor]:
         """`Reservoir.closed_loop`, with the readout fused too."""
+        state, history, known, weight, fed, noise, floor = loop
         r, past, ahead = self._own(state), _array(history.flatten(1)).copy(), _array(known)
         batch, steps, beta = len(r), ahead.shape[1], weight.numpy(force=True)
         direct, readout = beta[: -self.size].T.copy(), self._readout(beta[-self.size :])

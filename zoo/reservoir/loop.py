@@ -1,6 +1,7 @@
 """The closed loop, step by step: the reference, and the path that wide readouts take through BLAS."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,17 +26,21 @@ class Diverged(UserError):
         )
 
 
-def stepwise(
-    run: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
-    state: Tensor,
-    history: Tensor,
-    known: Tensor,
-    weight: Tensor,
-    fed: Tensor,
-    noise: Tensor | None,
-    floor: Tensor,
-) -> tuple[Tensor, Tensor]:
+class Loop(NamedTuple):
+    """The checked arguments of `Reservoir.closed_loop`."""
+
+    state: Tensor
+    history: Tensor
+    known: Tensor
+    weight: Tensor
+    fed: Tensor
+    noise: Tensor | None
+    floor: Tensor
+
+
+def stepwise(run: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], loop: Loop) -> tuple[Tensor, Tensor]:
     """`Reservoir.closed_loop`, given the reservoir's driven `run`."""
+    state, history, known, weight, fed, noise, floor = loop
     batch, steps = len(state), known.shape[1]
     known = known.expand(batch, -1, -1)
     outputs = weight.new_empty(batch, steps, len(fed))

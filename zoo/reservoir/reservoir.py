@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from datamodules.errors import UserError, check_choice, check_number
-from zoo.reservoir import loop
 from zoo.reservoir.compiled import Compiled
+from zoo.reservoir.loop import Loop, stepwise
 from zoo.reservoir.sums import Sums
 from zoo.reservoir.threads import blas_threads, product
 from zoo.reservoir.weights import GROUP, as_sparse, largest_modulus, pick_starts, spread
@@ -189,10 +189,9 @@ class Reservoir(nn.Module):
         if noise is not None:
             _check_shape("noise", noise, batch, steps, len(fed))
         state = state.to(self.values.dtype)
-        history, known, weight, floor = history.double(), known.double(), weight.double(), floor.double()
-        if engine := self._engine(weight):
-            return engine.closed_loop(state, history, known, weight, fed, noise, floor)
-        return loop.stepwise(self.run, state, history, known, weight, fed, noise, floor)
+        loop = Loop(state, history.double(), known.double(), weight.double(), fed, noise, floor.double())
+        engine = self._engine(weight)
+        return engine.closed_loop(loop) if engine else stepwise(self.run, loop)
 
     def _step(self, inputs: Tensor, state: Tensor) -> Tensor:
         """The reference for the kernels: inputs [B, F] and state [B, size] to the next state."""
