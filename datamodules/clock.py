@@ -128,9 +128,7 @@ class Clock:
         unit, size, anchor = _parse(self.step)
         dates = pd.DatetimeIndex(time)
         if unit == "ns" and size < _DAY:
-            return dates + steps * (
-                np.timedelta64(size, "ns") if size % 1000 else np.timedelta64(size // 1000, "us")
-            )
+            return dates + steps * (np.timedelta64(size, "ns") if size % 1000 else np.timedelta64(size // 1000, "us"))
         local = dates.tz_localize(None).to_numpy()
         days = local.astype("M8[D]")
         if unit == "ns":

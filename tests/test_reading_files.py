@@ -135,6 +135,10 @@ def test_any_content_is_read_or_refused_in_words(tmp_path_factory, content):
         ("0\n1.5\n2.5\n", {}, [1.5, 2.5]),
         ("0\n1\n0\n", {}, [0, 1, 0]),
         ("y\nNA\n1\n2\n", {}, [1, 2]),
+        ("note,t,y\n# a,0,5\nok,1,4\n!,2,3\nok,3,2\n% up,4,1\n", {}, [5, 4, 3, 2, 1]),
+        ("% change,t\n1.5,0\n2.5,1\n", {"target": ["% change"]}, [1.5, 2.5]),
+        ("#YY MM v\n#yr mo m/s\n2020 02 1.5\n2020 01 2.5\n", {"target": ["v"]}, [2.5, 1.5]),
+        ("t,y\n0,１２\n1,3\n", {}, [12, 3]),
         ('t,y\n0,"1,234"\n1,987\n', {}, [1234, 987]),
         ("t,y\n0,1.234\n1,987\n", {}, [1.234, 987]),
         ("t;y;z\n0;1.234;0,5\n1;987;1,5\n", {"target": ["y"]}, [1234, 987]),
@@ -169,6 +173,10 @@ def test_values(saved, content, keys, expected):
         (CLEAN.replace("1234.5", "high"), {}, "line 2: 'high'"),
         (CLEAN.replace("4.125", "high"), {}, "line 5: 'high'"),
         ("y\n1\nhigh\n3\n4\n", {}, "line 3: 'high'"),
+        ("y\n1\n2\nhigh\n", {}, "line 4: 'high'"),
+        ("y\nabout 1.25\n2\n3\n", {}, "line 2: 'about 1.25'"),
+        ("x,y\nhigh,1\n2,4\n7,3\n1,3\n", {"target": ["x"]}, "line 2: 'high'"),
+        ("date,y\n2024-01-01,1\n", {}, "needs two"),
         ('t,y,z\n0,1,"a\nb"\n\n1,x,c\n2,1,c\n', {}, "line 5: 'x'"),
         (CLEAN.replace(",30", ",-inf"), {}, "line 4: '-inf' .* infinite"),
         (CLEAN.replace(",30", ",1e999"), {}, "line 4: .* infinite"),
@@ -198,7 +206,7 @@ def test_bad_input_gets_its_cause(saved, content, keys, message):
 
 
 def test_a_wrong_path_gets_the_nearest(saved, tmp_path):
-    with pytest.raises(UserError, match="Did you mean .*my data"):
+    with pytest.raises(UserError, match=r"Did you mean .*my data"):
         read(saved(CLEAN).with_name("my dat, é=1.csv"))
     with pytest.raises(UserError, match="Cannot read"):
         read(tmp_path)

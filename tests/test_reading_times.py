@@ -18,8 +18,8 @@ def messages(caplog):
     caplog.set_level(logging.INFO)
 
 
-def table_of(time, name="date", **keys):
-    columns = time if isinstance(time, dict) else {name: time}
+def table_of(times, name="date", **keys):
+    columns = times if isinstance(times, dict) else {name: times}
     return read(pd.DataFrame(columns).assign(y=lambda frame: np.arange(len(frame)) % 7 + 0.5), ["y"], **keys).table
 
 
@@ -70,6 +70,12 @@ def test_the_step_and_the_future_survive_holes(step, start, zone, holes, written
         (["2022-12-17", "2022-12-24", "2023-01-01", "2023-01-08"], WEEKS_52, "2023-01-15"),
         (["1659-01", "1659-02", "1659-03"], "MS", "1659-04-01"),
         ([45320, 45321, 45322], "D", "2024-02-01"),
+        ([2020.11, 2020.12, 2021.01], "MS", "2021-02-01"),
+        (["11.2020", "12.2020", "01.2021"], "MS", "2021-02-01"),
+        (["2001-02", "2002-03", "2003-04"], "YS", "2004-01-01"),
+        (["2020-01-03 00:00 EST", "2020-01-02 00:00 EST"], "D", "2020-01-04"),
+        ({"time": ["23:58", "23:59", "00:00"]}, 60, "86460.0"),
+        ({"x": np.sin(np.arange(3000) / 1500)}, None, "3000"),
         ([1700000000, 1700000060], "min", "2023-11-14 22:15:20+00:00"),
         (np.round(1990 + np.arange(30) / 12, 2), "MS", "1992-07-01"),
         (np.round(1990 + (np.arange(30) + 0.5) / 12, 3), "MS", "1992-07-01"),
@@ -123,7 +129,7 @@ def test_dengue_has_52_weeks_a_year(public_file):
 
 def test_day_or_month_first_is_asked_where_unknown():
     dates = [f"0{i}/03/2024" for i in range(1, 8)]
-    with pytest.raises(UserError, match="data.dayfirst"):
+    with pytest.raises(UserError, match=r"data\.dayfirst"):
         table_of(dates)
     assert following(table_of(dates, dayfirst=True)) == "2024-03-08"
     assert following(table_of(dates, dayfirst=False)) == "2024-08-03"
@@ -175,6 +181,7 @@ UNEVEN = np.cumsum(np.random.default_rng(0).integers(1, 5, 50))
         (["2024-03-31", "2024-04-01"], {"timezone": "Europe/Berln"}, "Did you mean Europe/Berlin"),
         (["2024-01-01", "2024-01-02", "2024-01-02"], {}, "2024-01-02 is on both row 1 and row 2"),
         ({"t": [0, 1, 0, 1], "site": list("aabb")}, {}, "data.id=site"),
+        ({"year": [2001, 2001, 2002, 2002], "week": [1, 2, 1, 2]}, {"time": "year"}, r"=\[year,week\]"),
         ({"year": [2021, 2021], "week": [52, 53]}, {}, "row 1: '2021 53'"),
         ({"from": ["2024-01", "2024-02"], "to": ["2024-02", "2024-03"]}, {}, "data.time among from, to"),
         (np.datetime64("2024-01-01") + UNEVEN, {}, "uneven.*data.resample="),

@@ -22,11 +22,7 @@ _NUMERIC = {"double", "single", "logical"} | {f"{u}int{bits}" for u in ("", "u")
 
 def from_frame(source: pd.DataFrame | pd.Series, origin: str) -> Cells:
     """A frame's columns, after those levels of its index that have a name or may be time."""
-    frame = (
-        source.to_frame("" if source.name is None else source.name)
-        if isinstance(source, pd.Series)
-        else source
-    )
+    frame = source.to_frame("" if source.name is None else source.name) if isinstance(source, pd.Series) else source
     check_shape(origin, *frame.shape)
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
     if names == list(range(len(names))) or names == [""]:
@@ -51,7 +47,8 @@ def _index_name(index: pd.Index, nested: bool) -> str | None:
     """The column that an index becomes, or None if it only labels the rows."""
     if index.name is not None:
         return str(index.name)
-    if index.dtype.kind in "fm" or holds_dates(pd.Series(index)):
+    years = index.dtype.kind == "i" and index.min() >= 1800 and index.max() <= 2100
+    if years or index.dtype.kind in "fm" or holds_dates(pd.Series(index)):
         return "time"
     return "id" if nested else None
 
@@ -128,9 +125,8 @@ def _from_variables(variables: Mapping[str, np.ndarray], origin: str, options: O
     if not blocks:
         raise UserError(f"{origin} holds no vectors or matrices of numbers. Save each column as one.")
     stems = {stem for name in options.wanted for stem in (fold(name), fold(name).rpartition("_")[0])}
-    rows = blocks[
-        max(blocks, key=lambda name: (fold(name) in stems, math.prod(blocks[name].shape[:-1])))
-    ].shape[:-1]
+    leading = max(blocks, key=lambda name: (fold(name) in stems, math.prod(blocks[name].shape[:-1])))
+    rows = blocks[leading].shape[:-1]
     kept = {name: block for name, block in blocks.items() if block.shape[:-1] == rows}
     if others := [name for name in blocks if name not in kept]:
         log.info(f"{origin}: left out {listed(others)}, of another length than {listed(list(kept))}.")

@@ -112,9 +112,7 @@ def from_digits(numbers: np.ndarray) -> pd.DatetimeIndex | None:
     fields = {"year": numbers // 10 ** (digits - 4)}
     if fields["year"].min() < 1600 or fields["year"].max() > 2200:
         return None
-    for name, place in zip(
-        ("month", "day", "hour", "minute", "second"), range(digits - 6, -1, -2), strict=False
-    ):
+    for name, place in zip(("month", "day", "hour", "minute", "second"), range(digits - 6, -1, -2), strict=False):
         fields[name] = numbers // 10**place % 100
     if digits == 6 and fields["month"].min() >= 1 and 13 < fields["month"].max() <= 53:
         fields["week"] = fields.pop("month")
@@ -122,10 +120,17 @@ def from_digits(numbers: np.ndarray) -> pd.DatetimeIndex | None:
     return dates if dates.isna().mean() < 0.05 else None
 
 
-def from_decimal_years(years: np.ndarray, certain: bool) -> pd.DatetimeIndex | None:
+def from_dotted_months(numbers: np.ndarray) -> pd.DatetimeIndex | None:
+    """Dates for months written as 1990.01 to 1990.12, if these are such and pass the end of a year."""
+    digits = np.round(numbers * 100, 6)
+    monthly = np.ptp(numbers // 1) > 0 and np.isin(digits % 100, range(1, 13)).all()
+    return from_digits(digits) if monthly else None
+
+
+def from_decimal_years(years: np.ndarray, likely: bool) -> pd.DatetimeIndex | None:
     """Dates for years such as 1990.042 that step by a month, a week or a day.
 
-    A step of a quarter is common in other numeric time, so it counts only if these are `certain` to be years.
+    Other numeric time often steps by a quarter or a half, so those count only where years are `likely`.
     """
     intervals = np.diff(np.unique(years))
     if not len(intervals) or years.min() < 1000 or years.max() > 2300:
@@ -138,11 +143,9 @@ def from_decimal_years(years: np.ndarray, certain: bool) -> pd.DatetimeIndex | N
         place = (np.angle(turn) / (2 * np.pi) + 0.2) % 1 - 0.2
         return np.rint(count - place).astype(np.int64), abs(turn)
 
-    for count in (12, 4, 2) if certain else (12,):
+    for count in (12, 4, 2) if likely else (12,):
         if abs(per_year / count - 1) < 0.02:
-            return pd.DatetimeIndex(
-                (slots((years - 1970) * count)[0] * (12 // count)).astype("M8[M]").astype("M8[us]")
-            )
+            return pd.DatetimeIndex((slots((years - 1970) * count)[0] * (12 // count)).astype("M8[M]").astype("M8[us]"))
     if not any(abs(per_year * days / YEAR - 1) < 0.01 for days in (1, 7)):
         return None
     whole = np.floor(years).astype(np.int64)

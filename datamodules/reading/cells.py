@@ -10,11 +10,11 @@ import pandas as pd
 
 from datamodules.errors import UserError, unknown
 
-MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "<na>", "null", "(null)", "none", "nil", "\\n"]
-    + ["missing", "no data", "nd", "n.d.", "n/d", "-", "--", "---", "–", "—", "?", ".", "..", "...", "…", ":"]
-    + ["*", "**", "***", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"]
+_MISSING = (
+    "|na|n/a|n.a.|n.a|nan|-nan|nat|<na>|null|(null)|none|nil|\\n|missing|no data|nd|n.d.|n/d"
+    "|-|--|---|–|—|?|.|..|...|…|:|*|**|***|#n/a|#na|#nv|#div/0!|#value!|#ref!|#num!|#null!|#name?"
 )
+MISSING = frozenset(_MISSING.split("|"))
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,17 @@ def as_text(column: pd.Series) -> pd.Series:
     return text.mask(text.isin(MISSING))
 
 
-def sample(column: pd.Series, size: int = 300) -> pd.Series:
+def sample(column: pd.Series, size: int = 300) -> list[str]:
     """Some cells that are not missing, from all over a column, as text."""
-    some = as_text(column.iloc[:: len(column) // size + 1]).dropna()
-    return some if len(some) or len(column) < size else as_text(column).dropna().iloc[:size]
+    cells = column.array.take(np.arange(0, len(column), len(column) // size + 1))
+    some = [text for cell in cells.tolist() if (text := str(cell).strip().lower()) not in MISSING]
+    return some if some or len(column) < size else as_text(column).dropna().iloc[:size].tolist()
+
+
+def mostly(column: pd.Series, pattern: str | re.Pattern[str]) -> bool:
+    """Whether a column is text, most of which has this form."""
+    some = sample(column, 30) if column.dtype.kind == "O" else []
+    return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in some) > len(some)
 
 
 def listed(items: Sequence[object], most: int = 12) -> str:

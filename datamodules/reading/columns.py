@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError
-from datamodules.reading.cells import Cells, as_text, fold, listed, sample, tidy
+from datamodules.reading.cells import Cells, as_text, fold, listed, mostly, sample, tidy
 from datamodules.reading.dates import TIME_OF_DAY, holds_dates, is_date
 from datamodules.reading.numbers import holds_numbers
+from datamodules.reading.steps import find_step
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +27,8 @@ _FIELDS = {
 }
 DATE_WORDS = r"dates?|datetime|timestamp|datum|fecha|ds|yearmonth|yearweek|yyyymm(?:dd)?|epiweek"
 _TIME_NAME = re.compile(
-    rf"(?:decimal |unix |epoch )?(?:{DATE_WORDS}|t|times?|zeit|tiempo|temps|decimal year)(?: (?:s|ms|sec|seconds|min|h|hours|d|days|yr|years|utc|local|stamp|time|index|decimal))?"
+    rf"(?:decimal |unix |epoch )?(?:{DATE_WORDS}|t|times?|zeit|tiempo|temps|decimal year)"
+    r"(?: (?:s|ms|sec|seconds|min|h|hours|d|days|yr|years|utc|local|stamp|time|index|decimal))?"
 )
 _COUNTER = re.compile(r"(?:time ?)?steps?|index|idx|period|epoch|sample|row|no|id")
 
@@ -38,14 +40,15 @@ def words(name: str) -> str:
 
 def field_of(name: str) -> str | None:
     """The part of a date that a column of this name holds, if any."""
+    if name == "MM":
+        return "month"
     bare = re.sub(r"^(iso|epi|mmwr|calendar)|(number|num|no)$", "", words(name).replace(" ", ""))
     return next((field for field, names in _FIELDS.items() if bare in names.split("|")), None)
 
 
 def holds_times_of_day(column: pd.Series) -> bool:
     """Whether most cells are like 13:30."""
-    some = sample(column, 50) if column.dtype.kind == "O" else ()
-    return 2 * sum(bool(re.fullmatch(TIME_OF_DAY, cell)) and ":" in cell for cell in some) > len(some)
+    return mostly(column, f"(?=.*:){TIME_OF_DAY}")
 
 
 def infer_time(cells: Cells, taken: Sequence[str]) -> list[str]:
@@ -58,24 +61,15 @@ def infer_time(cells: Cells, taken: Sequence[str]) -> list[str]:
     clock = [name for name in free if holds_times_of_day(frame[name])]
     if dates := [name for name in free if holds_dates(frame[name])]:
         date = _only(cells, [name for name in dates if _varies(frame[name])] or dates)
-        if not sample(frame[date]).str.contains(r"[1-9]\d?:|:[0-5]?[1-9]").any():
+        if not re.search(r"[1-9]\d?:|:[0-5]?[1-9]", " ".join(sample(frame[date]))):
             hours = clock[:1] or [fields[field] for field in ("hour", "minute") if field in fields]
             if hours and frame[date].duplicated().any():
                 return [date, *hours]
         return [date]
-    if "year" in fields and len(fields) > 1:
-        finest = next(
-            (
-                set(f)
-                for f in (["month", "day"], ["week"], ["month"], ["day"], ["quarter"])
-                if set(f) <= set(fields)
-            ),
-            set(),
-        )
-        used = {"year"} | finest | ({"hour", "minute", "second"} if "day" in finest else set())
-        return [fields[field] for field in _FIELDS if field in used and field in fields] + clock[
-            : "day" in finest
-        ]
+    for parts in (["month", "day"], ["week"], ["month"], ["day"], ["quarter"]):
+        if {"year", *parts} <= set(fields):
+            hours = clock[:1] or [fields[field] for field in ("hour", "minute", "second") if field in fields]
+            return [fields[field] for field in ("year", *parts)] + (hours if "day" in parts else [])
     named = [name for name in free if _TIME_NAME.fullmatch(words(name)) and len(sample(frame[name]))]
     # T is more often a temperature than a time.
     if named := [name for name in named if not re.match(r"T\b|T_", name) or _mostly_ordered(frame[name])]:
@@ -84,14 +78,13 @@ def infer_time(cells: Cells, taken: Sequence[str]) -> list[str]:
         if field_of(name) == "year" or (field_of(name) and _mostly_ordered(frame[name], 1)):
             return [name]
     counters = [name for name in free if _COUNTER.fullmatch(words(name)) and words(name) != "id"]
-    first = [
-        name for name in frame.columns[:1] if name in free and not cells.is_array and words(name) != "id"
-    ]
+    first = [name for name in frame.columns[:1] if name in free and not cells.is_array and words(name) != "id"]
     for name in counters + first:
-        if _evenly_spaced(frame[name]) and any(
-            holds_numbers(frame[other]) for other in frame if other != name
-        ):
+        if _evenly_spaced(frame[name]) and any(holds_numbers(frame[other]) for other in frame if other != name):
             return [name]
+    for name in free:
+        if not clock and mostly(frame[name], r".*(\d[-/]\w+[-/]\d|\d:\d\d).*"):
+            log.warning(f"{name!r} looks like time, but in no known form: rows are taken as oldest first.")
     return clock[:1]
 
 
@@ -99,9 +92,7 @@ def _only(cells: Cells, names: list[str]) -> str:
     """The one candidate, or the one that is named as time."""
     named = [name for name in names if _TIME_NAME.fullmatch(words(name))]
     if len(names) > 1 and len(named) != 1:
-        raise UserError(
-            f"{cells.origin} has several columns of times. Choose data.time among {listed(names)}."
-        )
+        raise UserError(f"{cells.origin} has several columns of times. Choose data.time among {listed(names)}.")
     return (named or names)[0]
 
 
@@ -109,22 +100,25 @@ def _varies(column: pd.Series) -> bool:
     return bool((column != column.iloc[0]).any())
 
 
-def _intervals(column: pd.Series) -> np.ndarray:
-    text = as_text(column.iloc[:1000]).str.replace(",", ".")
-    return np.diff(pd.to_numeric(text, errors="coerce").dropna().to_numpy(np.float64))
+def _numbers(column: pd.Series) -> np.ndarray:
+    """The cells that are plain numbers."""
+    plain = column if column.dtype.kind in "iuf" else as_text(column).str.replace(",", ".")
+    return pd.to_numeric(plain, errors="coerce").dropna().to_numpy(np.float64)
 
 
 def _mostly_ordered(column: pd.Series, share: float = 0.9) -> bool:
     """Whether numbers run one way, but for a return to the start with each series."""
-    signs = np.sign(_intervals(column))
+    signs = np.sign(np.diff(_numbers(column.iloc[:1000])))
     return bool(signs.any()) and max((signs >= 0).mean(), (signs <= 0).mean()) >= share
 
 
 def _evenly_spaced(column: pd.Series) -> bool:
-    intervals = _intervals(column)
-    if len(intervals) < 2 or not ((intervals > 0).all() or (intervals < 0).all()):
-        return False
-    return bool(np.isclose(intervals, np.median(intervals), rtol=0.15, atol=0).mean() >= 0.9)
+    for numbers in map(_numbers, (column.iloc[:1000], column)):
+        intervals = np.diff(numbers)
+        if len(intervals) < 2 or not ((intervals > 0).all() or (intervals < 0).all()):
+            return False
+    steady = np.isclose(intervals, np.median(intervals), rtol=0.15, atol=0).mean() >= 0.9
+    return bool(steady) and not find_step(pd.Index(np.sort(numbers)), intervals != 0)[1].any()
 
 
 def candidates(cells: Cells, used: Sequence[str]) -> list[str]:
@@ -140,18 +134,14 @@ def candidates(cells: Cells, used: Sequence[str]) -> list[str]:
     return [name for name in numeric if not labels_rows(name)] or numeric
 
 
-def choose_values(
-    cells: Cells, asked: Sequence[str], used: Sequence[str], every_column: bool
-) -> dict[str, str]:
+def choose_values(cells: Cells, asked: Sequence[str], used: Sequence[str], every_column: bool) -> dict[str, str]:
     """For each name asked for, or else inferred, its column."""
     if not asked:
         found = candidates(cells, used)
         if not found:
-            raise UserError(
-                f"{cells.origin} has no column of numbers to forecast, only {listed(list(cells.frame))}."
-            )
-        if sum(is_date(fold(name)) for name in found) > 2:
-            raise UserError(f"{cells.origin} has dates as column names. Turn it so that time runs down the rows.")
+            raise UserError(f"{cells.origin} has no column of numbers to forecast, only {listed(list(cells.frame))}.")
+        if sum(is_date(fold(name)) for name in found) > 2 or (len(cells.frame) == 1 and len(found) > 5):
+            raise UserError(f"{cells.origin} has a column for each time. Make time run down the rows.")
         if len(found) > 1 and not every_column:
             raise UserError(
                 f"{cells.origin} has several columns of numbers. Choose data.target among {listed(found, 40)}."

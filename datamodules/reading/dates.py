@@ -2,6 +2,7 @@
 
 import logging
 import re
+from contextlib import suppress
 from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
@@ -11,12 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from datamodules.reading.calendars import MONTH_NAME, Fields, assemble, full_years, month_numbers
-from datamodules.reading.cells import Cells, Options, as_text, sample, shown
+from datamodules.reading.cells import Cells, Options, as_text, mostly, sample, shown
 
 log = logging.getLogger(__name__)
 
-TIME_OF_DAY = r"(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)? ?(?:(?P<half>[ap])\.?m\.?)?"
-_ZONE = r" ?(?P<zone>z|utc|gmt)? ?(?P<offset>[+-]\d\d(?::?\d\d)?)?"
+TIME_OF_DAY = (
+    r"(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)? ?(?:(?P<half>[ap])\.?m\.?)?"
+)
+_ZONE = r" ?(?P<zone>z|utc|gmt)? ?(?P<offset>[+-]\d\d(?::?\d\d)?)?(?: [a-z]{2,3}t|\[[\w/]+\])?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _CLOCK = rf"(?:(?:t|,? +|_|:){TIME_OF_DAY}{_ZONE})?"
 _YEAR, _ANY_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
@@ -52,35 +55,28 @@ def is_date(text: str) -> bool:
 
 def holds_dates(column: pd.Series) -> bool:
     """Whether most of a column's cells are dates."""
-    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
-        return True
-    some = sample(column, 50) if column.dtype.kind == "O" else ()
-    return 2 * sum(map(is_date, some)) > len(some)
+    return column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype) or mostly(column, _ANY_FORM)
 
 
 def parse_dates(cells: Cells, column: pd.Series, options: Options) -> pd.DatetimeIndex:
     """The dates in a column of text without missing cells, all written in one form."""
     text = column.astype("str")
-    try:
-        return pd.DatetimeIndex(np.asarray(pa.array(text).cast(pa.timestamp("us"))))
-    except pa.ArrowInvalid:
-        text = as_text(text)
-    some = list(sample(column))
+    for unit in ("us", "ns"):
+        with suppress(pa.ArrowInvalid):
+            pa.array(text.iloc[:100]).cast(pa.timestamp(unit))  # Failing on a whole column is slow.
+            return pd.DatetimeIndex(np.asarray(pa.array(text).cast(pa.timestamp(unit))))
+    text, some = as_text(text), sample(column)
     form = max(_FORMS, key=lambda form: sum(bool(re.fullmatch(form, cell)) for cell in some))
     parts = pc.extract_regex(pa.array(text), f"^(?:{form})$")
     if parts.null_count:
         raise cells.fault(column, np.asarray(parts.is_null()), "is not a date like the others", _REMEDY)
     words = {field.name: pc.struct_field(parts, field.name).to_pandas() for field in parts.type}
-    fields = {
-        name: _numbers(name, word) for name, word in words.items() if name not in ("half", "zone", "offset")
-    }
+    fields = {name: _numbers(name, word) for name, word in words.items() if name not in ("half", "zone", "offset")}
     if "half" in words:
         twelve = (words["half"] != "").to_numpy()
-        fields["hour"] = np.where(
-            twelve, fields["hour"] % 12 + 12 * (words["half"] == "p").to_numpy(), fields["hour"]
-        )
-    if set(fields) == {"year", "month"} and len(np.unique(fields["month"][fields["month"] > 12])) > 3:
-        fields["week"] = fields.pop("month")
+        fields["hour"] = np.where(twelve, fields["hour"] % 12 + 12 * (words["half"] == "p").to_numpy(), fields["hour"])
+    if set(fields) == {"year", "month"}:
+        fields = _year_and_part(fields["year"], fields["month"])
     if "a" in fields:
         dates = _in_either_order(cells, column, fields, options)
     else:
@@ -103,6 +99,13 @@ def _numbers(name: str, words: pd.Series) -> np.ndarray:
     return np.array([float(word.replace(",", ".") or name == "day") for word in unique])[codes]
 
 
+def _year_and_part(year: np.ndarray, part: np.ndarray) -> Fields:
+    """2001-02 is a month, unless its column shows it to be a week or a year that spans two."""
+    if np.ptp(year) and ((year + 1) % 100 == part).all():
+        return {"year": year}
+    return {"year": year, "week" if len(np.unique(part[part > 12])) > 3 else "month": part}
+
+
 def _in_either_order(cells: Cells, column: pd.Series, fields: Fields, options: Options) -> pd.DatetimeIndex:
     """Dates such as 01/02/2024, in the one order that makes all valid, or else evenly spaced."""
     a, b, year = fields["a"], fields["b"], fields["year"]
@@ -114,12 +117,11 @@ def _in_either_order(cells: Cells, column: pd.Series, fields: Fields, options: O
     if options.dayfirst is not None:
         chosen, order = (day_first, "day") if options.dayfirst else (month_first, "month")
         if chosen.hasnans:
-            raise cells.fault(
-                column, chosen.isna(), f"is no date with the {order} first", "Check data.dayfirst."
-            )
+            raise cells.fault(column, chosen.isna(), f"is no date with the {order} first", "Check data.dayfirst.")
         return chosen
     usual = [dates for dates in (day_first, month_first) if not dates.hasnans]
-    rare = [dates for dates in ([reading(year, b, a)] if year.max() < 100 else []) if not dates.hasnans]
+    year_first = year.max() < 100 and ("-" in str(column.iloc[0])[:4] or not usual)
+    rare = [dates for dates in ([reading(year, b, a)] if year_first else []) if not dates.hasnans]
     if not usual + rare:
         likelier = min(day_first, month_first, key=lambda dates: dates.isna().sum())
         raise cells.fault(column, likelier.isna(), "is no date in the order of the others", _REMEDY)
@@ -140,9 +142,7 @@ def _unevenness(dates: pd.DatetimeIndex) -> float:
 def _with_offsets(local: pd.DatetimeIndex, offsets: pd.Series) -> pd.DatetimeIndex:
     """Local times with their offsets from UTC, in a zone that has those offsets at those times."""
     codes, unique = pd.factorize(offsets.str.replace(":", ""))
-    minutes = np.array([int(word[:3] or 0) * 60 + int(word[:1] + (word[3:] or "0")) for word in unique])[
-        codes
-    ]
+    minutes = np.array([int(word[:3] or 0) * 60 + int(word[:1] + (word[3:] or "0")) for word in unique])[codes]
     instants = (local - minutes * np.timedelta64(1, "m")).tz_localize(UTC)
     last = int(minutes[instants.argmax()])
     zone: tzinfo = timezone(timedelta(minutes=last))
@@ -150,8 +150,6 @@ def _with_offsets(local: pd.DatetimeIndex, offsets: pd.Series) -> pd.DatetimeInd
         changes = np.flatnonzero(np.diff(minutes))[:500]
         rows = np.concatenate([changes, changes + 1, np.arange(0, len(local), len(local) // 500 + 1)])
         zones = map(ZoneInfo, _ZONES.split())
-        zone = next(
-            (z for z in zones if (instants[rows].tz_convert(z).tz_localize(None) == local[rows]).all()), zone
-        )
+        zone = next((z for z in zones if (instants[rows].tz_convert(z).tz_localize(None) == local[rows]).all()), zone)
         log.info(f"The offset from UTC changes: times are given in {zone}; data.timezone changes that.")
     return instants.tz_convert(zone)

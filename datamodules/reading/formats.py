@@ -37,12 +37,10 @@ def load(source: Any, options: Options) -> Cells:
         cells = _parse(_read_bytes(path), path.name, options)
     elif isinstance(source, pd.DataFrame | pd.Series):
         cells = from_frame(source, "The data")
-    elif isinstance(source, list | tuple) or hasattr(source, "__array__"):
+    elif hasattr(source, "__array__"):
         cells = from_array(np.asanyarray(source), "The array")
     else:
-        raise UserError(
-            f"Data must be a path, a DataFrame, a Series or an array, not {type(source).__name__}."
-        )
+        raise UserError(f"Data must be a path, a DataFrame, a Series or an array, not {type(source).__name__}.")
     if cells.frame.empty:
         raise UserError(f"{cells.origin} is empty. It needs a row for each time.")
     return cells
@@ -58,9 +56,7 @@ def _read_bytes(path: Path) -> bytes:
         hint = f"Did you mean {path.with_name(near[0])}?" if near else "Check the path."
         raise UserError(f"There is no file {path}. {hint}") from None
     except OSError as error:
-        raise UserError(
-            f"Cannot read {path}: {error.strerror}. Give the path of a file you may read."
-        ) from None
+        raise UserError(f"Cannot read {path}: {error.strerror}. Give the path of a file you may read.") from None
 
 
 def _drain(stream: Any, origin: str) -> bytes:
@@ -124,7 +120,5 @@ def _read_parquet(data: bytes, origin: str, options: Options) -> Cells:
 
 def _read_npy(data: bytes, origin: str, options: Options) -> Cells:
     if b"'|O'" in data[:1024].partition(b"\n")[0]:
-        raise UserError(
-            f"{origin} holds Python objects, and loading them could run code. Save plain numbers."
-        )
+        raise UserError(f"{origin} holds Python objects, and loading them could run code. Save plain numbers.")
     return from_array(np.load(io.BytesIO(data), allow_pickle=False), origin)

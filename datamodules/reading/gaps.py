@@ -33,9 +33,7 @@ def to_table(
             raise UserError(f"No time has a value in all of {listed(columns)}. Use fewer columns.")
         if lost := int((~keep & observed.any(axis=1)).sum()):
             sparse = [name for name, seen in zip(columns, observed[~keep].T, strict=True) if not seen.all()]
-            log.warning(
-                f"Left out {counted(lost, 'row')} where {listed(sparse)} has not begun, or has a long gap."
-            )
+            log.warning(f"Left out {counted(lost, 'row')} where {listed(sparse)} has not begun, or has a long gap.")
         starts = (starts | np.append(True, ~keep[:-1]))[keep]
         rows, values, observed = rows.take(keep), values[keep], observed[keep]
     first = np.flatnonzero(starts)
@@ -70,9 +68,7 @@ def _on_grid(rows: Rows, clock: Clock, max_gap: int) -> tuple[Rows, np.ndarray]:
     counts = np.append(np.where(breaks, 1, steps), 1)
     if (counts == 1).all():
         return rows, np.append(True, breaks)
-    check_shape(
-        "With its gaps filled, the data", int(counts.sum()), rows.values.shape[1] + 1, "Lower data.max_gap."
-    )
+    check_shape("With its gaps filled, the data", int(counts.sum()), rows.values.shape[1] + 1, "Lower data.max_gap.")
     source = np.arange(len(counts)).repeat(counts)
     ahead = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
     full = rows.take(source)
@@ -101,9 +97,7 @@ def _filled(
 def _report_fills(rows: Rows, observed: np.ndarray, columns: Sequence[str], clock: Clock) -> None:
     if observed.all():
         return
-    counts = [
-        f"{count:,} in {name}" for name, count in zip(columns, (~observed).sum(axis=0), strict=True) if count
-    ]
+    counts = [f"{count:,} in {name}" for name, count in zip(columns, (~observed).sum(axis=0), strict=True) if count]
     holidays = " Holidays count as missing." if "business" in str(clock) else ""
     log.warning(
         f"Filled {counted((~observed).sum(), 'missing value')} with the last one before ({listed(counts, 6)}; "
@@ -136,10 +130,6 @@ def _report_ends(given: Rows, kept: Rows, ids: Sequence[str] | None) -> None:
             was, now = shown(old[moved[0]]), shown(new[moved[0]])
             which = f" of {listed([ids[i] for i in moved], 3)}" if ids else ""
             if last:
-                log.warning(
-                    f"Values are missing at the end{which}, up to {was}: forecasts start after {now}."
-                )
+                log.warning(f"Values are missing at the end{which}, up to {was}: forecasts start after {now}.")
             else:
-                log.warning(
-                    f"Values are missing at the start{which}, from {was}: the series begins at {now}."
-                )
+                log.warning(f"Values are missing at the start{which}, from {was}: the series begins at {now}.")

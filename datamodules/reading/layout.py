@@ -24,9 +24,7 @@ Row = tuple[int, list[str]]
 HEAD = 400
 """The layout is found from this many rows, after any comments."""
 
-_NUMBER = re.compile(
-    r"[-+−(]?[$€£¥]? ?-?([.,]?\d[\d.,:' \xa0\u202f]*([ed][-+]?\d+)?|inf(inity)?) ?[-)%$€£¥]?"
-)
+_NUMBER = re.compile(r"[-+−(]?[$€£¥]? ?-?([.,]?\d[\d.,:' \xa0\u202f]*([ed][-+]?\d+)?|inf(inity)?) ?[-)%$€£¥]?")
 _COMMENT = re.compile(r"\s*(#+|%+|//|!)\s*")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|avg)\b", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|units?|[-%°].*|(yyyy|dd|mm)[-/.].*", re.IGNORECASE)
@@ -42,10 +40,11 @@ def kind(cell: str) -> str:
     return "value" if _NUMBER.fullmatch(text) or is_date(text) else "text"
 
 
-def is_comment(cells: Sequence[str]) -> bool:
-    """Whether a row starts as a comment does. `#N/A` and a label such as `#12` do not."""
-    first = cells[0] if cells else ""
-    return bool(_COMMENT.match(first)) and kind(first) != "" and not re.fullmatch(r"#\d+", first)
+def is_comment(cells: Sequence[str], valued: Sequence[int] = (0,)) -> bool:
+    """Whether a row is a comment: not `#N/A`, nor a label such as `#12` before the `valued` columns."""
+    if not cells or not _COMMENT.match(cells[0]) or not kind(cells[0]) or re.fullmatch(r"#\d+", cells[0]):
+        return False
+    return valued[0] == 0 or len(cells) <= valued[-1] or kind(cells[valued[0]]) != "value"
 
 
 def trimmed(cells: Sequence[str]) -> int:
@@ -78,13 +77,11 @@ class Layout:
             return self.width > 1 or not cells
         if any(_SUMMARY.match(cell.strip()) for cell in cells) and set(kinds) != {"value"}:
             return True
+        if len(cells) == self.width == 1 and (cells[0].strip().isalnum() or _FIGURE.search(cells[0])):
+            return False
         if "value" in kinds:
-            return (
-                self.valued[0] == 0 and kinds[0] == "text" and (len(cells) != self.width or ":" in cells[0])
-            )
-        return any(kind(cell) == "text" for cell in cells) and (
-            "text" in kinds or trimmed(cells) < self.width
-        )
+            return self.valued[0] == 0 and kinds[0] == "text" and (len(cells) != self.width or ":" in cells[0])
+        return any(kind(cell) == "text" for cell in cells) and ("text" in kinds or trimmed(cells) < self.width)
 
 
 def find_layout(rows: Sequence[Row], origin: str, options: Options) -> Layout:
@@ -92,23 +89,24 @@ def find_layout(rows: Sequence[Row], origin: str, options: Options) -> Layout:
     filled = [row for row in rows if trimmed(row[1])]
     if not filled:
         raise UserError(f"{origin} is empty. It needs a row for each time.")
-    plain = [row for row in filled if not is_comment(row[1]) and row[0] > (options.header or 0)]
-    kinds = {line: [kind(cell) for cell in cells] for line, cells in plain}
-    body = [row for row in plain if "value" in kinds[row[0]]]
+    header = next((row for row in filled if row[0] == options.header), None)
+    if options.header and header is None:
+        raise UserError(f"data.header={options.header}, but that line of {origin} is empty.")
+    below = [row for row in filled if row[0] > (options.header or 0)]
+    kinds = {line: [kind(cell) for cell in cells] for line, cells in below}
+    body = [row for row in below if "value" in kinds[row[0]] and not is_comment(row[1])]
     if not body:
         raise UserError(f"{origin} has no rows of numbers. It needs a row for each time, below the header.")
     width = Counter(len(cells) for _, cells in reversed(body)).most_common(1)[0][0]
     columns = zip(*(kinds[line] for line, cells in body if len(cells) == width), strict=True)
     valued = tuple(i for i, column in enumerate(columns) if column.count("value") > column.count("text"))
     valued = valued or (kinds[body[-1][0]].index("value"),)
+    plain = [row for row in below if not is_comment(row[1], valued)]
 
     def holds(line: int) -> list[str]:
         return [kinds[line][i] if i < len(kinds[line]) else "" for i in valued]
 
     if options.header is not None:
-        header = next((row for row in filled if row[0] == options.header), None)
-        if options.header and header is None:
-            raise UserError(f"data.header={options.header}, but that line of {origin} is empty.")
         return Layout(header, plain[0][0], width, valued, ())
 
     def starts_data(i: int) -> bool:
@@ -127,9 +125,14 @@ def find_layout(rows: Sequence[Row], origin: str, options: Options) -> Layout:
     # A row with its time in place is data, even if a stray word follows.
     while above and holds(above[-1][0])[0] == "value" and _continues(above, holds(above[-1][0]), valued):
         first = above.pop()[0]
-    header = _choose_header(above, width, options) or _commented_header(filled, first, width)
+    comments = _uncommented([row for row in filled if row[0] < first][-3:], width, options)
+    header = _choose_header(above, width, options) or _choose_header(comments, width, options)
     if header:  # Below the header, missing values and numbers with a stray word are data, not units.
-        data = (line for line, cells in above if not any(kinds[line]) or any(map(_FIGURE.search, cells)))
+        data = (
+            line
+            for line, cells in above
+            if not any(kinds[line]) or "value" in holds(line) or any(map(_FIGURE.search, cells))
+        )
         first = next((line for line in data if line > header[0]), first)
     skipped = tuple(row for row in filled if row[0] < first and row[0] != (header or (0,))[0])
     return Layout(header, first, width, valued, skipped)
@@ -148,39 +151,35 @@ def _numbers_the_columns(rows: Sequence[Row]) -> bool:
     if numbers != [str(i) for i in range(len(numbers))]:
         return False
     below = [cell for _, row in rows[1:20] for cell in row[:1]]
-    return (
-        cells[0] == ""
-        or (len(cells) > 1 and below[:1] == ["0"])
-        or all("." in cell for cell in below or [""])
-    )
+    return cells[0] == "" or (len(cells) > 1 and below[:1] == ["0"]) or all("." in cell for cell in below or [""])
 
 
 def _choose_header(above: Sequence[Row], width: int, options: Options) -> Row | None:
     """Of the last rows above the data, the one most like names rather than a title, groups or units."""
     wanted = {fold(name) for name in options.wanted}
 
-    def merit(row: Row) -> tuple[bool, int, int, bool, int]:
+    def merit(row: Row) -> tuple[int, ...]:
         cells = [fold(cell) for cell in row[1]]
         names = {cell for cell in cells if cell and not _UNIT.fullmatch(cell) and not _FIGURE.search(cell)}
         timed = any(_TIME.search(name) for name in names)
-        return trimmed(row[1]) <= width, len(names & wanted), min(len(names), width), timed, row[0]
+        fits, texts = trimmed(row[1]) <= width, sum(kind(name) == "text" for name in names)
+        return fits, len(names & wanted), min(len(names), width), timed, texts, row[0]
 
     rows = [row for row in above[-4:] if 2 * trimmed(row[1]) > width or merit(row)[1]]
     return max(rows, key=merit, default=None)
 
 
-def _commented_header(rows: Sequence[Row], first: int, width: int) -> Row | None:
-    """Names in a comment just above the data, as NumPy writes them."""
-    for line, cells in reversed([row for row in rows if row[0] < first and is_comment(row[1])][-3:]):
-        names = [_COMMENT.sub("", cells[0], count=1), *cells[1:]]
+def _uncommented(rows: Sequence[Row], width: int, options: Options) -> list[Row]:
+    """The comments that could be names, as NumPy writes them, without their mark."""
+    found = []
+    for line, cells in rows:
+        named = fold(cells[0]) in map(fold, options.wanted) or cells[0][1:].startswith(" of ")
+        names = [cells[0] if named else _COMMENT.sub("", cells[0], count=1), *cells[1:]]
         names = names[1:] if len(names) > width and not names[0] else names
-        if (
-            len(names) == width
-            and all(kind(name) == "text" for name in names)
-            and (width > 1 or " " not in names[0])
-        ):
-            return line, names
-    return None
+        title = width == 1 and " " in names[0] and not named
+        if is_comment(cells) and len(names) == width and not title and "value" not in map(kind, names):
+            found.append((line, names))
+    return found
 
 
 def collect(rows: Iterable[Row], width: int, origin: str) -> tuple[pd.DataFrame, np.ndarray]:
@@ -190,9 +189,7 @@ def collect(rows: Iterable[Row], width: int, origin: str) -> tuple[pd.DataFrame,
     while chunk := list(islice(stream, 1 + 50_000 // width)):
         lines.append(np.array([line for line, _ in chunk]))
         counts.append(
-            np.array(
-                [len(cells) if len(cells) <= width else max(width, trimmed(cells)) for _, cells in chunk]
-            )
+            np.array([len(cells) if len(cells) <= width else max(width, trimmed(cells)) for _, cells in chunk])
         )
         columns = islice(zip_longest([""] * width, *(cells for _, cells in chunk), fillvalue=""), width)
         tables.append(pa.table({str(i): pa.array(c[1:], pa.large_string()) for i, c in enumerate(columns)}))

@@ -6,8 +6,8 @@ MAX_BYTES = 2 * 10**9
 MAX_COLUMNS = 10_000
 MAX_VALUES = 200_000_000
 
-# Peak memory, rounded up from benchmarks/reading.py.
-_PER_BYTE = 8
+# Bytes of memory at the peak, as benchmarks/reading.py measures them for clean CSV and for Parquet.
+_PER_BYTE = 5
 _PER_VALUE = 40
 
 

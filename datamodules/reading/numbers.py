@@ -2,20 +2,25 @@
 
 import logging
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from datamodules.reading.cells import Cells, Options, as_text, counted, sample
+from datamodules.errors import UserError
+from datamodules.reading.cells import Cells, Options, as_text, counted, mostly, sample
 
 log = logging.getLogger(__name__)
 
 _PLAIN = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2019: "'"}
 _PLAIN |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+_DECIMAL_POINT = re.compile(r"\b(0|[0-9]{4,})\.|\.([0-9]{1,2}|[0-9]{4,})\b")
+_SIMPLE = re.compile(r"-?[0-9]+([.,][0-9]+)?(e[-+][0-9]+)?")
 _SYMBOL = "[$€£¥₹%]"
-_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999)
-_HIGH_CODES = (999, 999.9, 9999, 9999.9, 99999, 999999)
+_CODES: tuple[float, ...] = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999)
+_CODES += (999, 999.9, 9999, 9999.9, 99999, 999999)
 
 
 def _pattern(decimal: str) -> str:
@@ -29,8 +34,11 @@ def holds_numbers(column: pd.Series) -> bool:
     """Whether most of a column's cells are numbers."""
     if column.dtype.kind in "iuf":
         return bool(column.notna().any())
-    point, comma = _readings(_undress(sample(column)))
-    return bool(2 * (point | comma).sum() > len(point))
+    if mostly(column, _SIMPLE):
+        return True
+    some = sample(column)
+    point, comma = _readings(_undress(pd.Series(some, dtype="str")))
+    return bool(2 * (point | comma).sum() > len(some))
 
 
 def parse_numbers(cells: Cells, column: pd.Series, options: Options) -> np.ndarray:
@@ -38,9 +46,7 @@ def parse_numbers(cells: Cells, column: pd.Series, options: Options) -> np.ndarr
     if column.dtype.kind in "biuf":
         values = column.to_numpy(np.float64, na_value=np.nan)
     elif column.dtype.kind in "cmM":
-        raise cells.fault(
-            column, np.arange(len(column)) == 0, "is not a real number", "Choose another column."
-        )
+        raise cells.fault(column, np.arange(len(column)) == 0, "is not a real number", "Choose another column.")
     else:
         values = _from_text(cells, column, options)
     if (infinite := np.isinf(values)).any():
@@ -51,38 +57,33 @@ def parse_numbers(cells: Cells, column: pd.Series, options: Options) -> np.ndarr
 def parse_values(cells: Cells, name: str, options: Options) -> np.ndarray:
     """As `parse_numbers`, with codes such as -999 as missing."""
     values = parse_numbers(cells, cells.frame[name], options)
-    if np.isnan(values).all():
-        raise cells.fault(
-            cells.frame[name],
-            np.arange(len(values)) == 0,
-            "starts a column without any number",
-            "Choose another column.",
-        )
-    if options.missing is not None:
+    if options.missing:
         codes = pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce")
-        return np.where(np.isin(values, codes), np.nan, values)
+        values = np.where(np.isin(values, codes), np.nan, values)
+    if np.isnan(values).all():
+        raise UserError(f"{cells.origin}: column {name!r} is without any number. Choose another column.")
     for code in (np.nanmin(values), np.nanmax(values)):
-        if round(code, 3) not in _CODES + _HIGH_CODES:
+        if options.missing == () or (abs(code) < 1e20 and round(code, 3) not in _CODES):
             continue
         coded = values == code
         others = values[~coded & ~np.isnan(values)]
-        if len(others) and (others / code).max() < 0.5:
-            found = f"{cells.origin}: {name!r} has {code:g} in {counted(coded.sum(), 'row')}, far from its other values"
-            if code > 0:
-                log.warning(f"{found}. If it means missing, set data.missing={code:g}.")
-            else:
-                log.warning(f"{found}: taken as missing. If it is a true value, set data.missing=[].")
-                values = np.where(coded, np.nan, values)
+        if not len(others) or (others / code).max() >= (0.5 if abs(code) < 1e20 else 1e-9):
+            continue
+        found = f"{name!r} has {code:g}, far from its other values, in {counted(coded.sum(), 'row')}"
+        if code > 0 or options.missing:
+            log.warning(f"{found}. If it means missing, add it to data.missing.")
+        else:
+            log.warning(f"{found}: taken as missing. If it is a true value, set data.missing=[].")
+            values = np.where(coded, np.nan, values)
     return values
 
 
 def _from_text(cells: Cells, column: pd.Series, options: Options) -> np.ndarray:
-    # Most columns are plain numbers, of which one such as 12.5 or 0.125 shows that the point is decimal.
-    if options.decimal != "," and _mark_shown(sample(column)) == ".":
-        try:
-            return _cast(column.astype("str"))
-        except pa.ArrowInvalid:
-            pass
+    if options.decimal != "," and _is_plain(column):
+        with suppress(pa.ArrowInvalid):
+            plain = pa.array(column.astype("str"))
+            blank = pc.is_in(plain, pa.array(["", "NA"], plain.type))
+            return _cast(pc.if_else(blank, None, plain) if pc.any(blank).as_py() else plain)
     text = as_text(column)
     text = text.mask(text.isin([word.lower() for word in options.missing or ()]))
     if text.dropna().isin(["true", "false"]).all():
@@ -97,16 +98,22 @@ def _from_text(cells: Cells, column: pd.Series, options: Options) -> np.ndarray:
         )
     decimal = options.decimal or _decimal_mark(cells, column, text, point, comma)
     if (bad := given & ~(point if decimal == "." else comma)).any():
-        raise cells.fault(
-            column, bad, f"is not a number with the decimal mark {decimal!r}", "Use one mark throughout."
-        )
+        raise cells.fault(column, bad, f"is not a number with the decimal mark {decimal!r}", "Use one mark throughout.")
     if decimal == ",":
-        return _cast(text.str.replace("[. ']", "", regex=True).str.replace(",", "."))
-    return _cast(text.str.replace("[, ']", "", regex=True))
+        text = text.str.replace(".", "").str.replace(",", ".")
+    return _cast(pa.array(text.str.replace("[, ']", "", regex=True)))
 
 
-def _cast(text: pd.Series) -> np.ndarray:
-    return np.asarray(pa.array(text).cast(pa.float64()))
+def _is_plain(column: pd.Series) -> bool:
+    """Whether a column has no commas in sight, and no points or one that can only be decimal."""
+    some = " ".join(sample(column))
+    if "," in some:
+        return False
+    return bool(_DECIMAL_POINT.search(some)) or not column.astype("str").str.contains(".", regex=False).any()
+
+
+def _cast(text: pa.Array) -> np.ndarray:
+    return np.asarray(text.cast(pa.float64()))
 
 
 def _undress(text: pd.Series) -> pd.Series:
@@ -130,15 +137,13 @@ def _readings(text: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return point, comma
 
 
-def _mark_shown(text: pd.Series) -> str | None:
+def _mark_shown(column: pd.Series) -> str | None:
     """The decimal mark of most of the cells that can be read in only one way."""
-    point, comma = _readings(text)
+    point, comma = _readings(_undress(pd.Series(sample(column), dtype="str")))
     return None if point.sum() == comma.sum() else "." if point.sum() > comma.sum() else ","
 
 
-def _decimal_mark(
-    cells: Cells, column: pd.Series, text: pd.Series, point: np.ndarray, comma: np.ndarray
-) -> str:
+def _decimal_mark(cells: Cells, column: pd.Series, text: pd.Series, point: np.ndarray, comma: np.ndarray) -> str:
     """The decimal mark by this column, else by the others, else by the delimiter where that is safe."""
     if (point != comma).any():
         return "." if point.sum() >= comma.sum() else ","
@@ -148,7 +153,7 @@ def _decimal_mark(
     # Every number with a mark looks like 1.234 or 1,234.
     mark = "." if "." in text[marked].iloc[0] else ","
     others = (cells.frame[name] for name in cells.frame.columns[:100] if name != column.name)
-    shown = {_mark_shown(_undress(sample(other))) for other in others if other.dtype.kind == "O"} - {None}
+    shown = {_mark_shown(other) for other in others if other.dtype.kind == "O"} - {None}
     small = (text.notna().to_numpy() & ~marked & (text != "0").to_numpy(bool)).any()
     if len(shown) == 1:
         decimal = str(shown.pop())
@@ -161,7 +166,5 @@ def _decimal_mark(
         raise cells.fault(column, marked, "may have a decimal mark or a thousands separator", remedy)
     if (mark, decimal) != (".", "."):
         role = "the decimal mark" if mark == decimal else "a thousands separator"
-        log.info(
-            f"{cells.origin}: {mark!r} in {text[marked].iloc[0]!r} is read as {role}; data.decimal changes that."
-        )
+        log.info(f"{cells.origin}: {mark!r} in {text[marked].iloc[0]!r} is read as {role}; data.decimal changes that.")
     return decimal

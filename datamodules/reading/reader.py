@@ -107,11 +107,9 @@ def read(
         others = [name for name in cells.frame.columns[:100] if name not in [*timed, *columns.values()]]
         explaining = [] if ids else [name for name in others if explains(cells.frame[name], index)]
         if resample is None:
-            raise refuse_repeats(rows, cells, explaining)
+            raise refuse_repeats(rows, cells, timed, explaining)
         if explaining:
-            log.warning(
-                f"Rows of the same time are combined. To keep them apart, set data.id={explaining[0]}."
-            )
+            log.warning(f"Rows of the same time are combined. To keep them apart, set data.id={explaining[0]}.")
     rows, clock = regular(rows, cells) if resample is None else resampled(rows, resample, aggregate or "mean")
     if clock.step == 1 and rows.time.dtype.kind == "i" and rows.time.min() == 0:
         clock = Clock()
@@ -128,18 +126,12 @@ def _names(value: Any) -> tuple[str, ...]:
     """One name or many, as text."""
     if value is None:
         return ()
-    return (
-        tuple(map(str, value))
-        if isinstance(value, Iterable) and not isinstance(value, str)
-        else (str(value),)
-    )
+    return tuple(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str) else (str(value),)
 
 
 def _check(resample: Any, aggregate: Any, max_gap: Any, dayfirst: Any, decimal: Any, header: Any) -> None:
     if aggregate is not None and resample is None:
-        raise UserError(
-            f"data.aggregate={aggregate} needs a step to combine rows over. Set data.resample too."
-        )
+        raise UserError(f"data.aggregate={aggregate} needs a step to combine rows over. Set data.resample too.")
     if max_gap is not None:
         check_number("data.max_gap", max_gap, 0, whole=True)
     if dayfirst not in (None, True, False):
@@ -173,14 +165,10 @@ def _with_times(cells: Cells, timed: Sequence[str], valued: Sequence[str]) -> Ce
 
 
 def _is_id(cells: Cells, name: str, time: pd.Index | None) -> bool:
-    """Whether the column named `id` tells series apart, rather than rows."""
-    column = cells.frame[name]
-    if time is None:
-        return cells.is_array or 2 * column.nunique() <= len(column)
-    return column.nunique() == 1 or (time.has_duplicates and (cells.is_array or _repeats_less(column, time)))
-
-
-def _repeats_less(column: pd.Series, time: pd.Index) -> bool:
-    """Whether most repeats of a time vanish within the series that a column gives."""
-    left = pd.DataFrame({"id": column.to_numpy(), "time": time}).duplicated().sum()
-    return 2 * column.nunique() <= len(column) and 2 * left < time.duplicated().sum()
+    """Whether the column named `id` tells series apart: its rows come in blocks, or it explains repeats."""
+    labels, unique = pd.factorize(cells.frame[name])
+    if 2 * len(unique) > len(labels) and not cells.is_array:
+        return False
+    if time is None or (np.diff(labels) >= 0).all():
+        return True
+    return bool(2 * pd.DataFrame({"id": labels, "time": time}).duplicated().sum() < time.duplicated().sum())

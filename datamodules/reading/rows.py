@@ -10,6 +10,7 @@ import pandas as pd
 from datamodules.clock import Clock
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.reading.cells import Cells, counted, listed, shown
+from datamodules.reading.columns import field_of
 from datamodules.reading.limits import check_shape
 from datamodules.reading.steps import find_step
 
@@ -62,12 +63,10 @@ def repeats(rows: Rows) -> np.ndarray:
 def explains(column: pd.Series, time: pd.Index) -> bool:
     """Whether a column divides the rows into series in which no time repeats."""
     labels, unique = pd.factorize(column.astype("str"))
-    return (
-        2 * len(unique) <= len(column) and not pd.DataFrame({"id": labels, "time": time}).duplicated().any()
-    )
+    return 2 * len(unique) <= len(column) and not pd.DataFrame({"id": labels, "time": time}).duplicated().any()
 
 
-def refuse_repeats(rows: Rows, cells: Cells, ids: list[str]) -> UserError:
+def refuse_repeats(rows: Rows, cells: Cells, timed: list[str], ids: list[str]) -> UserError:
     """The error for repeated times; `ids` are the columns that would explain them."""
     at = np.flatnonzero(repeats(rows))
     times = rows.time[at].unique()
@@ -77,16 +76,16 @@ def refuse_repeats(rows: Rows, cells: Cells, ids: list[str]) -> UserError:
     )
     if len(times) > 1:
         found += f"; {counted(len(times), 'time')} repeat ({listed([shown(time) for time in times[:4]], 3)})"
+    if parts := [name for name in ids if field_of(name)]:
+        return UserError(f"{found}. Add the rest of the time: data.time=[{','.join(timed + parts[:1])}].")
     if ids:
-        return UserError(
-            f"{found}. If these are several series, set {' or '.join(f'data.id={name}' for name in ids[:3])}."
-        )
+        keys = " or ".join(f"data.id={name}" for name in ids[:3])
+        return UserError(f"{found}. If these are several series, set {keys}.")
     unique = rows.take(np.append(True, ~repeats(rows)))
-    step = _suggestion(find_step(unique.time, unique.follows)[0])
-    remedy = (
-        f"Remove the extra rows, or combine them with data.resample={step} and data.aggregate=mean or sum."
-    )
-    local = isinstance(times, pd.DatetimeIndex) and times.tz is None and step.endswith(("h", "min", "s"))
+    dated = isinstance(times, pd.DatetimeIndex)
+    step = _suggestion(Clock(find_step(unique.time, unique.follows)[0].step or ("D" if dated else 1)))
+    remedy = f"Remove the extra rows, or combine them with data.resample={step} and data.aggregate=mean or sum."
+    local = dated and times.tz is None and step.endswith(("h", "min", "s"))
     if local and ((times.day_of_week == 6) & (times.hour < 4) & times.month.isin([4, 9, 10, 11])).all():
         remedy = "If the clocks went back then, name the zone, as in data.timezone=Europe/Berlin."
     return UserError(f"{found}. {remedy}")
@@ -94,6 +93,8 @@ def refuse_repeats(rows: Rows, cells: Cells, ids: list[str]) -> UserError:
 
 def regular(rows: Rows, cells: Cells) -> tuple[Rows, Clock]:
     """The rows with their step, which they must keep but for gaps."""
+    if isinstance(rows.time, pd.DatetimeIndex) and not rows.follows.any():
+        raise UserError(f"{cells.origin} has one row in each series, and the time step needs two. Add rows.")
     clock, faults = find_step(rows.time, rows.follows)
     if faults.any() and getattr(rows.time, "tz", None) is not None:
         local = replace(rows, time=rows.time.tz_localize(None))
@@ -115,7 +116,7 @@ def regular(rows: Rows, cells: Cells) -> tuple[Rows, Clock]:
 def _suggestion(clock: Clock) -> str:
     """A value of `data.resample` near this step."""
     if not isinstance(clock.step, str):
-        return f"{clock.step or 1:.3g}"
+        return f"{clock.step:.3g}"
     return re.sub(r"B-.*", "D", re.sub(r"(?<=[MQY])D\d+", "S", clock.step)).replace("W52", "W")
 
 
@@ -135,9 +136,7 @@ def resampled(rows: Rows, step: str | float, aggregate: str) -> tuple[Rows, Cloc
         bins = clock.shift(pd.Index(np.zeros_like(counts)), counts)
     groups = frame.groupby([rows.series, bins])
     combined = groups.sum(min_count=1) if aggregate == "sum" else groups.agg(aggregate)
-    log.info(
-        f"Resampled {counted(len(frame), 'row')} to {len(combined):,}: the {aggregate} over each step of {clock}."
-    )
+    log.info(f"Resampled {counted(len(frame), 'row')} to {len(combined):,}: the {aggregate} over each step of {clock}.")
     sizes = groups.size().to_numpy()
     series, time = (combined.index.get_level_values(level).rename(None) for level in (0, 1))
     if aggregate == "sum" and min(sizes[0], sizes[-1]) < 0.9 * np.median(sizes):
@@ -157,6 +156,4 @@ def _date_clock(step: str | float) -> Clock:
             return clock
     except ValueError:
         pass
-    raise UserError(
-        f"data.resample={step} is no step for dates. Use one such as 15min, h, D, B, W, MS, QS or YS."
-    )
+    raise UserError(f"data.resample={step} is no step for dates. Use one such as 15min, h, D, B, W, MS, QS or YS.")

@@ -68,9 +68,7 @@ def _date_steps(time: pd.DatetimeIndex, follows: np.ndarray) -> Iterator[Clock]:
         elif 4 <= open_days.sum() < 7 and crossed >= 3:
             yield Clock(f"B-{mask}")
     near = (unit for unit, size in _UNITS.items() if abs(round(seconds / size) * size / seconds - 1) < 1e-9)
-    rough = (
-        unit for unit, size in _UNITS.items() if abs(round(seconds / size) * size / seconds - 1) < _JITTER / 2
-    )
+    rough = (unit for unit, size in _UNITS.items() if abs(round(seconds / size) * size / seconds - 1) < _JITTER / 2)
     for unit in dict.fromkeys([next(rough, "ns"), next(near, "ns")]):
         count = round(seconds / _UNITS[unit])
         if unit == "D" and count % 7 == 0:
@@ -126,9 +124,5 @@ def _numeric_step(time: np.ndarray, follows: np.ndarray) -> tuple[Clock, np.ndar
 def _quantum(time: np.ndarray) -> float:
     """How finely times are stored: their last decimal place, or the spacing of single precision."""
     some = time[:: len(time) // 1000 + 1].astype(np.float64)
-    single = (
-        float(np.spacing(np.float32(abs(time).max()))) if (some.astype(np.float32) == some).all() else 0.0
-    )
-    return max(
-        single, next((10.0**-places for places in range(13) if (some.round(places) == some).all()), 0.0)
-    )
+    single = float(np.spacing(np.float32(abs(time).max()))) if (some.astype(np.float32) == some).all() else 0.0
+    return max(single, next((10.0**-places for places in range(13) if (some.round(places) == some).all()), 0.0))

@@ -44,9 +44,7 @@ def read_text(data: bytes, origin: str, options: Options) -> Cells:
     head = _head(data)
     delimiter = _delimiter(head, options)
     lines = data.count(b"\n") + 1
-    check_shape(
-        origin, lines, max((line.count(delimiter) + 1 for line in head[-2:] if delimiter != " "), default=1)
-    )
+    check_shape(origin, lines, max((line.count(delimiter) + 1 for line in head[-2:] if delimiter != " "), default=1))
     rows = [row for row in islice(_rows(data, delimiter, origin), len(head)) if not _is_hint(row)]
     layout = find_layout(rows, origin, options)
     names = _names(layout, delimiter, head)
@@ -77,9 +75,7 @@ def _head(data: bytes) -> list[str]:
 
 def _is_hint(row: Row) -> bool:
     """Whether this is Excel's line `sep=;`, or the fence around text copied from Markdown."""
-    return bool(row[1]) and (
-        row[1][0].startswith("```") or (row[0] == 1 and row[1][0].lower().startswith("sep="))
-    )
+    return bool(row[1]) and (row[1][0].startswith("```") or (row[0] == 1 and row[1][0].lower().startswith("sep=")))
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -118,8 +114,7 @@ def _delimiter(head: list[str], options: Options) -> str:
             titles = list(takewhile(lambda line: kind(line.strip('"')) != "value", lines))
             titled = bool(titles) and len(_split(titles[-1], delimiter)) == 1
             single = all(
-                re.fullmatch(r'"?-?[\d.]+(,\d+)?|-?\d{1,3}([, ]\d{3})+([.,]\d+)?"?', line)
-                for line in body[-5:]
+                re.fullmatch(r'"?-?[\d.]+(,\d+)?|-?\d{1,3}([, ]\d{3})+([.,]\d+)?"?', line) for line in body[-5:]
             )
             if (single and (titled or options.decimal == ",")) or is_date(body[-1].strip().lower()):
                 continue
@@ -180,23 +175,24 @@ def _end_of_data(data: bytes, start: int, delimiter: str, layout: Layout) -> tup
         cells = _split(text, delimiter)
         closes_cell = text.count('"') % 2 and data.count(b'"', start, begin) % 2
         prose = delimiter == " " and len(cells) != layout.width and cells and kind(cells[0]) == "text"
-        if closes_cell or not (prose or is_comment(cells) or layout.is_note(cells)):
+        if closes_cell or not (prose or is_comment(cells, layout.valued) or layout.is_note(cells)):
             break
         notes.append((line, cells))
         end, line = begin - 1, line - 1
     return end, notes[::-1]
 
 
-def _read_regular(
-    data: bytes, start: int, end: int, delimiter: str, layout: Layout, width: int
-) -> pd.DataFrame | None:
+def _read_regular(data: bytes, start: int, end: int, delimiter: str, layout: Layout, width: int) -> pd.DataFrame | None:
     """The fast way, for one full row on each line; otherwise None."""
-    if delimiter == " " or not delimiter.isascii() or width != layout.width:
+    if not delimiter.isascii() or width != layout.width:
         return None
-    marks = [b"\n\n", b"\n#", b"\n%", b"\n ", b' "']
-    if layout.header:
-        marks.append(b"\n" + next(islice(io.BytesIO(data), layout.header[0] - 1, None)))
-    if any(data.find(mark, start, end) >= 0 for mark in marks):
+    header = layout.header and next(islice(io.BytesIO(data), layout.header[0] - 1, None))
+    if header and data.find(b"\n" + header, start, end) >= 0:
+        return None
+    if delimiter == " ":
+        data = _single_spaces(data[start:end])
+        start, end = 0, len(data)
+    if re.compile(rb"\n[\n#%!/ ]").search(data, start, end) or data.find(b' "', start, end) >= 0:
         return None
     names = [str(i) for i in range(width)]
     try:
@@ -213,22 +209,28 @@ def _read_regular(
     return table.to_pandas().set_axis(pd.RangeIndex(layout.start, layout.start + len(table)))
 
 
+def _single_spaces(text: bytes) -> bytes:
+    """With one space between cells, and none around a line."""
+    text = text.replace(b"\t", b" ")
+    while b"  " in text:
+        text = text.replace(b"  ", b" ")
+    return text.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ")
+
+
 def _read_ragged(body: bytes, delimiter: str, layout: Layout, width: int, origin: str) -> pd.DataFrame:
     """Read row by row, past empty lines, comments and repeats of the header."""
     header = layout.header and layout.header[1]
     rows = (
         (line, cells)
         for line, cells in _rows(body, delimiter, origin, layout.start)
-        if cells and cells != header and not is_comment(cells)
+        if cells and cells != header and not is_comment(cells, layout.valued)
     )
     frame, counts = collect(rows, width, origin)
     short = counts < min(width, layout.width)
     if (wrong := (counts != width) if delimiter == " " else (counts > width)).any():
         line, count = frame.index[wrong][0], counts[wrong][0]
         remedy = (
-            "Write NA for a missing value"
-            if count < width
-            else "Put quotes around a cell that holds the delimiter"
+            "Write NA for a missing value" if count < width else "Put quotes around a cell that holds the delimiter"
         )
         raise UserError(
             f"{origin}, line {line}: {counted(count, 'cell')}, but the table has {counted(width, 'column')}. "
@@ -240,7 +242,5 @@ def _read_ragged(body: bytes, delimiter: str, layout: Layout, width: int, origin
             "the last columns count as missing there."
         )
     if width == 1 and (skipped := frame.index[-1] - frame.index[0] + 1 - len(frame)):
-        log.warning(
-            f"{origin}: skipped {counted(skipped, 'line')} without a value. Write NA for a missing one."
-        )
+        log.warning(f"{origin}: skipped {counted(skipped, 'line')} without a value. Write NA for a missing one.")
     return frame

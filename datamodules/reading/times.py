@@ -24,17 +24,12 @@ def parse_time(cells: Cells, names: Sequence[str], options: Options) -> pd.Index
     clock = [name for name in names if holds_times_of_day(frame[name])]
     rest = [name for name in names if name not in clock]
     if not rest:
-        return pd.Index(_seconds(cells, frame[clock[0]]))
-    if len(rest) == 1:
-        time = _from_column(cells, frame[rest[0]], options)
-    else:
-        time = _from_fields(cells, rest, options)
+        return pd.Index(np.unwrap(_seconds(cells, frame[clock[0]]), period=86_400))
+    time = _from_fields(cells, rest, options) if rest[1:] else _from_column(cells, frame[rest[0]], options)
     if not clock:
         return time
     if not isinstance(time, pd.DatetimeIndex):
-        raise UserError(
-            f"{listed(rest)} gives no dates to go with the times of day in {clock[0]!r}. Check data.time."
-        )
+        raise UserError(f"{listed(rest)} gives no dates to go with the times of day in {clock[0]!r}. Check data.time.")
     return time.normalize() + np.rint(_seconds(cells, frame[clock[0]]) * 1e6).astype("m8[us]")
 
 
@@ -51,12 +46,12 @@ def _from_column(cells: Cells, column: pd.Series, options: Options) -> pd.Index:
         return pd.DatetimeIndex(column)
     if column.dtype.kind == "m":
         return pd.Index(column.dt.total_seconds())
+    if all(re.fullmatch(r"[01]\d\.(19|20)\d\d", cell) for cell in sample(column)) and column.dtype.kind == "O":
+        column = column.astype("str").str.replace(".", "/")
     if holds_dates(column):
         return parse_dates(cells, column, options)
     if not holds_numbers(column):
-        remedy = (
-            "Write dates as 2024-01-31, name another column as data.time, or count rows with data.time=none."
-        )
+        remedy = "Write dates as 2024-01-31, name another column as data.time, or count rows with data.time=none."
         raise cells.fault(column, np.arange(len(column)) == 0, "is not a date or a number", remedy)
     numbers = parse_numbers(cells, column, options)
     if (dates := _coded_dates(numbers, column)) is not None:
@@ -69,7 +64,7 @@ def _from_column(cells: Cells, column: pd.Series, options: Options) -> pd.Index:
         numbers = -numbers
     whole = not (numbers % 1).any() and abs(numbers).max() < 2**53
     return pd.Index(
-        numbers.astype(np.int64) if whole and not sample(column).str.contains(r"\.0*$").any() else numbers
+        numbers.astype(np.int64) if whole and not re.search(r"\.0*( |$)", " ".join(sample(column))) else numbers
     )
 
 
@@ -84,14 +79,18 @@ def _coded_dates(numbers: np.ndarray, column: pd.Series) -> pd.DatetimeIndex | N
         return dates
     if (dates := calendars.from_digits(numbers)) is not None:
         return dates
+    if (dates := calendars.from_dotted_months(numbers)) is not None:
+        return dates
     if (dated or re.search("time|unix|epoch", name)) and (dates := calendars.from_unix(numbers)) is not None:
         return dates
-    return calendars.from_decimal_years(numbers, certain=dated or "year" in name or field_of(name) == "year")
+    modern = numbers.min() >= 1800 and numbers.max() <= 2100
+    return calendars.from_decimal_years(numbers, modern or dated or "year" in name)
 
 
 def _from_fields(cells: Cells, names: Sequence[str], options: Options) -> pd.DatetimeIndex:
     """Dates from a year, or a date, and the columns that divide it."""
-    frame, fields = cells.frame, {}
+    frame = cells.frame
+    fields: calendars.Fields = {}
     for name in names:
         if holds_dates(frame[name]):
             days = pd.DatetimeIndex(_from_column(cells, frame[name], options))
@@ -127,9 +126,7 @@ def localize(cells: Cells, name: str, time: pd.Index, series: np.ndarray, zone: 
         raise unknown("time zone", zone, sorted(available_timezones())) from None
     if time.tz is not None:
         return time.tz_convert(tz)
-    repeat = pd.DataFrame({"series": series, "time": time}).duplicated(
-        keep="first" if time[0] <= time[-1] else "last"
-    )
+    repeat = pd.DataFrame({"series": series, "time": time}).duplicated(keep="first" if time[0] <= time[-1] else "last")
     local = time.tz_localize(tz, ambiguous=~repeat.to_numpy(), nonexistent="NaT")
     if local.hasnans:
         problem = f"is a time that the clocks of {zone} skip"

@@ -30,7 +30,7 @@ def read_workbook(data: bytes, origin: str, options: Options) -> Cells:
         rows = (
             (line, cells)
             for line, cells in _rows(sheets[title])
-            if line >= layout.start and (width > 1 or trimmed(cells)) and not is_comment(cells)
+            if line >= layout.start and (width > 1 or trimmed(cells)) and not is_comment(cells, layout.valued)
         )
         frame, _ = collect(rows, width, origin)
     frame = frame.loc[: frame.index[(frame != "").any(axis=1)][-1]]
@@ -61,9 +61,7 @@ def _choose_sheet(heads: dict[str, list[Row]], origin: str, options: Options) ->
     """The sheet asked for, or the only one with rows of values and the columns asked for."""
     titles = list(heads)
     if options.sheet is not None:
-        by_name = {str(i): title for i, title in enumerate(titles, 1)} | {
-            fold(title): title for title in titles
-        }
+        by_name = {str(i): title for i, title in enumerate(titles, 1)} | {fold(title): title for title in titles}
         if fold(options.sheet) not in by_name:
             raise unknown("sheet", options.sheet, titles)
         return by_name[fold(options.sheet)]

@@ -20,9 +20,7 @@ def write_csv(frame: pd.DataFrame, destination: Path | TextIO) -> None:
 
     Numbers keep every digit, times are ISO 8601, and text that would start a formula gets a leading '.
     """
-    safe = pd.DataFrame(
-        {i: _column(column) for i, (_, column) in enumerate(frame.reset_index(drop=True).items())}
-    )
+    safe = pd.DataFrame({i: _column(column) for i, (_, column) in enumerate(frame.reset_index(drop=True).items())})
     header = [_cell(str(name)) for name in frame.columns]
     if isinstance(destination, str | Path):
         with atomic(destination) as scratch:
