@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from zoo.analysis.fitting import fit
+    from zoo.analysis.transitions.forecast import transition
     from zoo.core.registry import load
 
-__all__ = ["fit", "load"]
+__all__ = ["fit", "load", "transition"]
 
-_HOMES = {"fit": "analysis.fitting", "load": "core.registry"}
+_HOMES = {"fit": "analysis.fitting", "load": "core.registry", "transition": "analysis.transitions.forecast"}
 
 
 def __getattr__(name: str) -> Any:

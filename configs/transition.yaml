@@ -1,0 +1,37 @@
+# Forecast whether, when and by which path a slow variable crosses a level.
+#
+# Examples:
+#   zoo transition data=bistable_published origin=3690 horizon=400
+#   zoo transition data=mine.csv data.target=x drift="x - x**3 + 0.5*cos(2*pi*t)" level=0
+#   zoo transition data=bistable evaluate=true
+#
+# The series is taken to follow x' = drift(x, t) + a fast, unknown forcing, which a committee of models forecasts.
+# data= is your file, or bistable, tristable or tristable96, each also with _published. model= is the members'
+# model, such as esn or desn, and model.KEY sets one of its settings.
+defaults:
+  - model: esn
+  - optional committee@model: ${model}
+  - data: file
+  - _self_
+
+drift: null  # a formula in x and t, or estimate; by default the data set's own, else estimated
+level: null  # the value to cross, from either side; by default the data set's own
+origin: null  # the last row that is read, counted from 0; by default the last of the data
+horizon: 400  # steps after the origin
+method: forcing  # or a baseline: direct forecasts x itself, resampled replays past forcing
+members: 50
+paths: null  # drawn by all members together: 500, or 100 in an evaluation
+history: null  # rows to learn from: at most 10,000, or 4,000 in an evaluation
+rule: auto  # how the drift is averaged over a step: euler, trapezoid or quintic
+noise: auto  # on the members' inputs in training, as a share of their deviation
+evaluate: false  # instead, score all three methods on many transitions and quiet windows
+events: 40  # the transitions of an evaluation
+leads: [5, 10, 25, 50, 100, 150, 200, 250, 300, 400]  # its steps from origin to crossing
+slack: 50  # its horizon is the lead plus this
+fits: 3  # the committees among which it shares the transitions
+seed: 0  # of the committee; data.seed is that of the data
+jobs: 1  # processes for the members; -1 for one a core
+cluster: null  # the address of a Dask scheduler, to use instead
+config: null  # a YAML file of settings, such as a run's config.yaml
+out: null  # the folder to write; by default a new one under runs/
+overwrite: false  # replace a run that out already holds

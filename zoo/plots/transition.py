@@ -1,0 +1,69 @@
+"""The fan chart of a transition, and the scores of its warning against lead time."""
+
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.ticker import NullLocator
+
+from zoo.analysis.transitions.evaluation import COIN
+from zoo.analysis.transitions.forecast import Transition
+from zoo.plots.style import BASELINE, EXTREME, MODEL, TRUTH, literal, panels, save, time_axis
+
+SHOWN_PATHS = 40
+STYLES = {"forcing": (MODEL, "o"), "direct": (EXTREME, "s"), "resampled": (BASELINE, "^")}
+SCORES = {
+    "brier": "Brier score, ± one standard error",
+    "timing_error": "median timing error of the hits (steps)",
+    "hit_rate": "hit rate",
+    "false_alarm_rate": "false-alarm rate",
+}
+
+
+def plot_fan(result: Transition, title: str, path: Path) -> None:
+    """The recent past, the paths with their mean and band, and below them the chance to have crossed."""
+    frame, summary = result.forecast, result.summary
+    past, time = result.past.iloc[-max(len(frame), 50) :], pd.Index(frame["time"])
+    figure, (fan, chance) = panels(2, size=(9, 2.8), sharex=True, height_ratios=(3, 1))
+    fan.fill_between(time, frame["lower"], frame["upper"], color=MODEL, alpha=0.2, linewidth=0, label="90 % band")
+    fan.plot(time, frame["mean"], color=MODEL, linewidth=2.4, marker="o" * (len(frame) == 1), label="mean path")
+    fan.plot(past.index, past, color=TRUTH, linewidth=1, label="observed")
+    if "actual" in frame:
+        fan.plot(time, frame["actual"], color=TRUTH, linewidth=1, linestyle="--", label="truth")
+    fan.axhline(summary["level"], color=EXTREME, linewidth=1, label="level")
+    fan.set_ylim(fan.get_ylim())  # a stray path must not squash the rest
+    shown = result.paths[:: -(-len(result.paths) // SHOWN_PATHS)]
+    fan.plot(time, shown.T, color=MODEL, alpha=0.15, linewidth=0.6, zorder=1)
+    when = f", median at row {result.crossing_median}" if result.crossing_median is not None else ""
+    truth = f" (truth: {summary['crossing_actual']})" if summary["crossing_actual"] is not None else ""
+    fan.set(
+        ylabel=literal(past.name),
+        title=literal(f"{title}, from row {summary['origin']}: probability {result.probability:.2f}{when}{truth}"),
+    )
+    chance.fill_between(time, frame["p_crossed"], color=MODEL, alpha=0.5, linewidth=0, step="post")
+    chance.set(ylabel="P(crossed)", ylim=(0, 1.02))
+    for axis in (fan, chance):
+        axis.axvline(past.index[-1], color=BASELINE, linewidth=0.8)
+    time_axis(chance, time)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    save(figure, path)
+
+
+def plot_scores(scores: pd.DataFrame, title: str, path: Path) -> None:
+    """The table of `evaluation.score`, one panel a score and one line a method."""
+    figure, axes = panels(2, 2, size=(5, 3.2), sharex=True)
+    leads = sorted(set(scores["lead"]))
+    for axis, (key, label) in zip(axes, SCORES.items(), strict=True):
+        for method, rows in scores.groupby("method", sort=False):
+            (colour, marker), errors = STYLES[str(method)], rows["brier_error"] if key == "brier" else None
+            axis.errorbar(rows["lead"], rows[key], errors, color=colour, marker=marker, markersize=4, label=method)
+        axis.set_title(label, fontsize="medium")
+        axis.set_xscale("function", functions=(lambda lead: abs(lead) ** 0.5, lambda root: root**2))
+        axis.set_xlim(0.7 * leads[0], 1.08 * leads[-1])
+        axis.set_xticks(leads)
+        axis.xaxis.set_minor_locator(NullLocator())
+    axes[0].axhline(COIN, color=TRUTH, linewidth=0.8, linestyle=":", label="always one half")
+    for axis in axes[2:]:
+        axis.set(xlabel="lead (steps)", ylim=(-0.03, 1.03))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.suptitle(literal(title))
+    save(figure, path)

@@ -1,0 +1,70 @@
+"""`zoo transition`: the forecast of a level's crossing, or the evaluation of such forecasts."""
+
+import logging
+from pathlib import Path
+
+from datamodules.errors import UserError
+from datamodules.loading import load
+from datamodules.reading import write_csv
+from zoo.analysis.transitions import evaluation, forecast
+from zoo.analysis.transitions.committee import Committee
+from zoo.parallel import Workers
+from zoo.plots.transition import plot_fan, plot_scores
+from zoo.workflows.folder import check_out, open_folder, write_json
+from zoo.workflows.parts import Config, reading_arguments
+
+log = logging.getLogger(__name__)
+
+PRODUCTS = ("transition.json", "transition.csv", "transition.png", "scores.csv", "scores.png", "cases.csv")
+
+
+def run(config: Config) -> None:
+    check_out(config, PRODUCTS)
+    job, defaults = (_evaluate, evaluation) if config["evaluate"] else (_forecast, forecast)
+    unset = {"paths": defaults.PATHS, "history": defaults.HISTORY}
+    config = dict(config) | {key: value for key, value in unset.items() if config[key] is None}
+    settings = {key: value for key, value in config["model"].items() if key not in ("name", "search")}
+    keys = {key: config[key] for key in ("members", "paths", "rule", "noise", "seed")}
+    job(
+        config, Committee(config["model"]["name"], settings, **keys, workers=Workers(config["jobs"], config["cluster"]))
+    )
+
+
+def _forecast(config: Config, committee: Committee) -> None:
+    data, options = reading_arguments(config)
+    keys = {key: config[key] for key in ("method", "drift", "level", "origin", "horizon", "history")}
+    result, name = forecast.forecast(load(data, **options), committee, **keys), Path(data).stem
+    summary, out = result.summary, open_folder(config, f"transition-{name}", PRODUCTS)
+    write_csv(result.forecast, out / "transition.csv")
+    plot_fan(result, name, out / "transition.png")
+    write_json(out / "transition.json", summary)
+    lines = [
+        "Probability {probability:.2f} of crossing {level:g} in the {horizon} steps after row {origin}.",
+        result.probability and "If so, at row {crossing_median} (90 %: {crossing_q05} to {crossing_q95}).",
+        summary["crossing_actual"] and "The data crosses at row {crossing_actual}.",
+        "reach" in summary
+        and "{members_kept} of {members} members voted. On held-out data they follow x for {reach:.0f} steps.",
+    ]
+    print("\n".join(line.format(**summary) for line in lines if line))
+    log.info("Wrote %s", out)
+
+
+def _evaluate(config: Config, committee: Committee) -> None:
+    if config["origin"] is not None or config["method"] != "forcing":
+        raise UserError("evaluate=true chooses its own origins and runs every method. Leave out origin and method.")
+    data, options = reading_arguments(config)
+    protocol = evaluation.Protocol(**{key: config[key] for key in ("events", "leads", "slack", "history", "fits")})
+    cases, dataset = evaluation.find_cases(evaluation.runs_of(data, **options), config["level"], protocol)
+    drift = dataset.drift if config["drift"] is None else config["drift"]
+    forecasts = evaluation.evaluate(cases, committee, drift, forecast.level_of(dataset, config["level"]), protocol)
+    scores, summary, name = evaluation.score(forecasts), evaluation.summarise(forecasts), Path(data).stem
+    out = open_folder(config, f"transition-{name}", PRODUCTS)
+    write_csv(forecasts, out / "cases.csv")
+    write_csv(scores, out / "scores.csv")
+    plot_scores(scores, f"{name}: {len(cases)} transitions and {len(cases)} quiet windows", out / "scores.png")
+    write_json(out / "transition.json", summary)
+    print(scores.sort_values("lead", kind="stable").to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
+    print(
+        f"Longest lead at which the forcing's forecast clearly beats both baselines: {summary['longest_lead'] or 'none'}"
+    )
+    log.info("Wrote %s", out)
