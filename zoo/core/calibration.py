@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import expit
+from scipy.special import expit, ndtr, ndtri
+from scipy.stats import rankdata
 
 from datamodules.module import SeriesData
 from datamodules.splits import VAL
-from zoo.core.contract import SequenceMap
+from zoo.core.contract import Noise, SequenceMap
 from zoo.core.forecasts import Forecasts, forecast_rows
 from zoo.core.intervals import ErrorModel
 from zoo.reservoir import Diverged
@@ -18,6 +19,8 @@ from zoo.reservoir import Diverged
 VALIDATION_ROWS = 100_000
 """Of many series, the first that hold this many validation rows stand for all."""
 ROLLOUTS, ROLLOUT_STEPS = 128, 64
+CHANCE = 0.1
+"""The spread, in logarithms, that chance alone gives the error sizes at different levels."""
 
 
 def validation_forecasts(model: SequenceMap, data: SeriesData) -> Forecasts:
@@ -52,10 +55,12 @@ class Calibration:
     Attributes:
         errors: One model for each lead and target.
         growth: For each step of a rollout and each target, how much larger errors are than at the first.
+        correlation: That of the normal scores of the targets' errors at the first lead.
     """
 
     errors: list[list[ErrorModel]]
     growth: list[list[float]]
+    correlation: list[list[float]] | None = None
 
     @classmethod
     def fit(cls, model: SequenceMap, data: SeriesData) -> "Calibration":
@@ -68,14 +73,29 @@ class Calibration:
             ]
             for i, lead in enumerate(schema.leads)
         ]
-        return cls(errors, _growth(model, data, errors[0]).tolist())
+        return cls(errors, _growth(model, data, errors[0]).tolist(), _correlation(actual - forecast[:, 0]))
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Calibration":
-        return cls([[ErrorModel(**one) for one in lead] for lead in plain["errors"]], plain["growth"])
+        return cls(**plain | {"errors": [[ErrorModel(**one) for one in lead] for lead in plain["errors"]]})
+
+    def noise(self, paths: int, steps: int, rng: np.random.Generator, device: torch.device) -> Noise:
+        """One-step errors like the held-out ones: independent in time, and joined across targets by a normal copula."""
+        errors = self.errors[0]
+        factor = np.linalg.cholesky(self.correlation or np.eye(len(errors)))
+        ranks = ndtr(rng.standard_normal((steps, paths, len(errors))) @ factor.T)
+        shocks = np.stack([one.shocks(ranks[..., k].T) for k, one in enumerate(errors)], axis=-1)
+        if all(np.log(one.sizes).std() < CHANCE for one in errors):
+            return torch.from_numpy(shocks * [np.median(one.sizes) for one in errors]).to(device)
+
+        def by_level(step: int, now: torch.Tensor, forecast: torch.Tensor) -> torch.Tensor:
+            sizes = [one.size(z) for one, z in zip(errors, forecast.cpu().numpy().T, strict=True)]
+            return torch.from_numpy(shocks[:, step] * np.stack(sizes, axis=1)).to(device)
+
+        return by_level
 
     def growth_at(self, steps: np.ndarray) -> np.ndarray:
         """The growth [steps, targets]. Past the steps that were measured it goes on as a random walk's."""
@@ -87,20 +107,38 @@ class Calibration:
     ) -> np.ndarray:
         """`Forecasts.bands` for forecasts at the trained leads. `growth` [rows, targets] widens the first."""
         forecast, actual = _encode(model, forecasts.forecast), _encode(model, forecasts.actual)
-        codec, threshold = model.target_codec, np.array(model.schema.threshold)
-        floor = codec.floor.cpu().numpy()
-        lowest = np.where((codec.power.cpu().numpy() == 0) & (floor < 0), 1e-300, floor)
-        edge = np.where(threshold < lowest, -np.inf, _encode(model, threshold.clip(lowest)))
-        bands = np.empty((3, *forecast.shape))
+        edge, bands = encoded_threshold(model), np.empty((3, *forecast.shape))
         for i, k in product(*map(range, forecast.shape[1:])):
             wider = growth[:, k] if growth is not None and i == 0 else 1.0
             bands[:, :, i, k] = self.errors[i][k].bands(
                 forecast[:, i, k], actual[:, k], forecasts.first, level, edge[k], wider
             )
-        lower, upper = codec.decode(torch.from_numpy(bands[:2]).to(model.device)).cpu().numpy()
-        bands[0], bands[1] = np.minimum(lower, forecasts.forecast), np.maximum(upper, forecasts.forecast)
-        bands[2] = expit(-bands[2]) if model.schema.tail == "upper" else expit(bands[2]) * (threshold > floor)
-        return bands
+        return decoded_bands(model, bands, forecasts.forecast)
+
+
+def encoded_threshold(model: SequenceMap) -> np.ndarray:
+    """Each target's threshold in the units of the codec: −inf where no value can lie under it."""
+    codec, threshold = model.target_codec, np.array(model.schema.threshold)
+    floor = codec.floor.cpu().numpy()
+    lowest = np.where((codec.power.cpu().numpy() == 0) & (floor < 0), 1e-300, floor)
+    return np.where(threshold < lowest, -np.inf, _encode(model, threshold.clip(lowest)))
+
+
+def decoded_bands(model: SequenceMap, bands: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+    """`Forecasts.bands`, in place, from encoded ends and the log-odds of lying below the threshold."""
+    lower, upper = model.target_codec.decode(torch.from_numpy(bands[:2]).to(model.device)).cpu().numpy()
+    bands[0], bands[1] = np.minimum(lower, forecast), np.maximum(upper, forecast)
+    possible = np.array(model.schema.threshold) > model.target_codec.floor.cpu().numpy()
+    bands[2] = expit(-bands[2]) if model.schema.tail == "upper" else expit(bands[2]) * possible
+    return bands
+
+
+def _correlation(errors: np.ndarray) -> list[list[float]]:
+    """Of the normal scores of errors [rows, targets]. One row's worth of independence keeps it positive definite."""
+    errors = errors[np.isfinite(errors).all(1)]
+    scores = ndtri(rankdata(errors, axis=0) / (len(errors) + 1))
+    moments = scores.T @ scores + np.eye(errors.shape[1])
+    return (moments / np.sqrt(np.outer(moments.diagonal(), moments.diagonal()))).tolist()
 
 
 def _encode(model: SequenceMap, values: np.ndarray) -> np.ndarray:

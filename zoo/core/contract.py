@@ -1,6 +1,6 @@
 """The one call that every model answers, and what follows from it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,6 +18,9 @@ from zoo.reservoir.loop import LIMIT
 
 State = dict[str, Tensor]
 """Tensors whose first axis is the batch."""
+Noise = Tensor | Callable[[int, Tensor, Tensor], Tensor]
+"""A rollout's errors, in the units of the target codec: [batch, steps, targets], or where they depend on the state,
+a function from the step, the features [batch, features] and the encoded forecast to that step's [batch, targets]."""
 
 
 class SequenceMap(LightningModule):
@@ -44,11 +47,10 @@ class SequenceMap(LightningModule):
         raise NotImplementedError
 
     @torch.no_grad()
-    def rollout(self, inputs: Tensor, steps: int, state: State | None = None, noise: Tensor | None = None) -> Tensor:
+    def rollout(self, inputs: Tensor, steps: int, state: State | None = None, noise: Noise | None = None) -> Tensor:
         """Read `inputs` [batch, time, features], then feed one-step forecasts back: [batch, steps, targets].
 
-        Inputs that are not targets keep their last value. `noise` [batch, steps, targets], in the units of
-        `target_codec`, is added to each forecast before it is fed back.
+        Inputs that are not targets keep their last value. `noise` is added to each forecast before it is fed back.
 
         Raises:
             Diverged: A path left all bounds.
@@ -66,7 +68,7 @@ class SequenceMap(LightningModule):
             forecast = outputs[:, -1, 0]
             z = self.target_codec.encode(forecast)
             if noise is not None:
-                z = z + noise[:, step]
+                z = z + (noise(step, now[:, 0], z) if callable(noise) else noise[:, step])
                 forecast = self.target_codec.decode(z)
             if (lost := ~((z.abs() <= LIMIT) & forecast.isfinite()).all(1)).any():
                 raise Diverged(step + 1, int(lost.sum()), len(lost))

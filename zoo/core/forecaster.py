@@ -18,10 +18,11 @@ from datamodules.splits import TEST, TRAIN
 from zoo.core.calibration import Calibration, validation_forecasts
 from zoo.core.checkpoint import FORMAT, KEY, plain, record_of, write_checkpoint
 from zoo.core.codec import POWERS, Codec
-from zoo.core.contract import SequenceMap, State
+from zoo.core.contract import Noise, SequenceMap, State
 from zoo.core.forecasts import Forecasts, forecast_rows
 from zoo.core.history import History, read_history
 from zoo.core.outlook import last_segments, outlook, warn_of_held_inputs
+from zoo.core.sampling import sample
 from zoo.core.schema import Schema
 
 MOST_STEPS = 10_000_000
@@ -114,6 +115,12 @@ class Forecaster(SequenceMap):
         """Replace `step_weights`."""
         raise NotImplementedError
 
+    def noise(self, paths: int, steps: int, rng: np.random.Generator) -> Noise:
+        """The one-step errors of sample paths: by default like those on the validation range."""
+        if self.calibration is None:
+            raise UserError("This model's fit did not finish, so its errors are not known. Resume it, or fit again.")
+        return self.calibration.noise(paths, steps, rng, self.device)
+
     # Forecasts
 
     def predict(self, data: Data, horizon: int | None = None, level: float = 0.9, **options: Any) -> pd.DataFrame:
@@ -137,6 +144,23 @@ class Forecaster(SequenceMap):
             warn_of_held_inputs(self)
         tables = [self.outlook(history, span, horizon, level).to_frame() for span in last_segments(history)]
         return pd.concat(tables, ignore_index=True)
+
+    def sample(
+        self, data: Data, horizon: int | None = None, paths: int | None = None, seed: int = 0, **options: Any
+    ) -> np.ndarray:
+        """Possible futures [path, time, target]: rollouts that add a random error at every step.
+
+        They follow the end of each series, or for a stochastic system, start with each trajectory's test range.
+
+        Args:
+            data: As for `predict`.
+            horizon: The number of steps; by default the test range's, or else 100.
+            paths: Their number in all; path i continues series i modulo the number of series. By default one
+                for each of many series, and 100 for a single one.
+            seed: The same seed gives the same paths.
+            options: As for `predict`; and `test_size`, to start that far before each series' end.
+        """
+        return sample(self, data, horizon, paths, seed, **options).paths
 
     def read(self, data: Data, **options: Any) -> History:
         """Find the model's inputs in the user's data."""

@@ -15,6 +15,7 @@ from scipy.special import expit, logit
 GAIN = 0.1
 """The change in the logarithm of the width for each miss more than expected."""
 KNOTS = 101
+SHOCKS = 2**16
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,16 @@ class ErrorModel:
     def quantile(self, probability: np.ndarray) -> np.ndarray:
         """Quantiles of the scaled error."""
         return np.sinh(_extend(logit(probability), np.array(self.logits), np.array(self.scores)))
+
+    def shocks(self, ranks: np.ndarray) -> np.ndarray:
+        """Uniform draws to scaled errors, of mean 0 and mean size 1: a bias would add up along a sample path.
+
+        They stay within the range that was seen, since the extrapolated tails may have no variance.
+        """
+        grid = ((np.arange(SHOCKS) + 0.5) / SHOCKS).clip(*expit([self.logits[0], self.logits[-1]]))
+        table = self.quantile(grid)
+        table -= table.mean()
+        return (table / np.abs(table).mean())[(ranks * SHOCKS).astype(np.intp).clip(max=SHOCKS - 1)]
 
     def bands(
         self,

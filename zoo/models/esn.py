@@ -10,7 +10,7 @@ from datamodules.errors import UserError, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import TRAIN, VAL
 from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression
-from zoo.core.contract import State
+from zoo.core.contract import Noise, State
 from zoo.core.readout import solve_readout
 from zoo.reservoir import Diverged, Reservoir, Sums
 
@@ -123,8 +123,10 @@ class ESN(Autoregression):
         self.readout[self.version, :, : weights.shape[1]] += weights - self.step_weights()
 
     @torch.no_grad()
-    def rollout(self, inputs: Tensor, steps: int, state: State | None = None, noise: Tensor | None = None) -> Tensor:
+    def rollout(self, inputs: Tensor, steps: int, state: State | None = None, noise: Noise | None = None) -> Tensor:
         """The general rollout, in one call of the compiled engine."""
+        if callable(noise):
+            return super().rollout(inputs, steps, state, noise)
         self.check_rollout(steps)
         weight = self.step_weights()
         line, known, _ = self.delay(inputs, state)

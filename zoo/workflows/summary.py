@@ -13,6 +13,15 @@ COLUMNS = {
     "auc_pr": "AUC-PR",
     "coverage": "coverage",
 }
+PATH_COLUMNS = {
+    "w2": "W₂",
+    "kl": "KL",
+    "crps": "CRPS",
+    "acf_error": "ACF error",
+    "lyapunov": "Lyapunov",
+    "rate_up": "rate up",
+    "rate_down": "rate down",
+}
 
 
 def number(value: object) -> str:
@@ -40,6 +49,8 @@ def summary(name: str, metrics: Scores, schema: Schema) -> str:
     prefixes = {name: "test"} | {f"{one} (baseline)": f"baseline/{one}" for one in _names(metrics, "baseline")}
     rows = [[label, *(metrics.get(f"{prefix}/{key}") for key in COLUMNS)] for label, prefix in prefixes.items()]
     parts = [aligned([["test range", *COLUMNS.values()], *rows]), _extremes(metrics, schema)]
+    if "test/w2" in metrics:
+        parts.append(_paths(name, metrics))
     if members := _names(metrics, "member"):
         rows = [
             [one, metrics[f"weight/{one}"], *(metrics[f"member/{one}/{p}_rmse"] for p in ("val", "test"))]
@@ -49,6 +60,14 @@ def summary(name: str, metrics: Scores, schema: Schema) -> str:
         oracle = number(metrics["diagnostic/oracle_rmse"])
         parts.append(f"Diagnostic only: the oracle, with weights fitted on the test range, has RMSE {oracle}.")
     return "\n\n".join(parts)
+
+
+def _paths(name: str, metrics: Scores) -> str:
+    keys = [key for key in PATH_COLUMNS if f"test/{key}" in metrics]
+    known = {key.replace("_true", "_floor"): value for key, value in metrics.items()}
+    ends = {name: "", "true system (floor)": "_floor", "no random errors": "_no_flow", "last value": "_persistence"}
+    rows = [[label, *(known.get(f"test/{key}{end}") for key in keys)] for label, end in ends.items()]
+    return aligned([["sample paths", *map(PATH_COLUMNS.get, keys)], *rows])
 
 
 def _names(metrics: Mapping[str, object], group: str) -> list[str]:

@@ -11,11 +11,13 @@ from datamodules.module import SeriesData
 from datamodules.reading import write_csv
 from datamodules.splits import TEST, TRAIN, VAL
 from zoo.analysis.evaluation import evaluate
+from zoo.analysis.generation import score_paths
 from zoo.analysis.scores import Scores
 from zoo.core.checkpoint import plain
 from zoo.core.forecaster import Forecaster, check_level
 from zoo.core.training import train, trainer_options
 from zoo.plots.forecast import backtest_figures
+from zoo.plots.generation import generation_figures
 from zoo.plots.style import save
 from zoo.workflows.board import Board
 from zoo.workflows.folder import CONFIG, WORK, check_out, discard, open_folder, read_yaml, write_json
@@ -24,7 +26,7 @@ from zoo.workflows.summary import summary
 
 log = logging.getLogger(__name__)
 
-FIGURES = ("forecast", "scatter", "precision_recall", "reliability")
+FIGURES = ("forecast", "scatter", "precision_recall", "reliability", "density", "fan", "phase", "dynamics")
 FILES = ("metrics.json", "model.ckpt", "test_forecast.csv", "events.out.tfevents.*", WORK)
 PRODUCTS = (*FILES, *(f"{name}.png" for name in FIGURES))
 
@@ -93,6 +95,9 @@ def _report(config: Config, model: Forecaster, data: SeriesData, out: Path, boar
     if evaluation.test is not None:
         write_csv(evaluation.test.to_frame(), out / "test_forecast.csv")
         figures = backtest_figures(evaluation.test, model.schema, f"{model.name} on {data.name}", config["level"])
+    if generation := score_paths(model, data):
+        metrics |= generation.metrics
+        figures |= generation_figures(generation, f"{model.name} on {data.name}")
     for name, figure in figures.items():
         save(figure, out / f"{name}.png")
     settings = {"model": model.name, "data": data.name, "seed": config["seed"]}

@@ -1,0 +1,28 @@
+# Reservoir with a normalizing flow on its errors, for sample paths of stochastic systems.
+# The keys are described in docs/stochastic.md.
+name: rcnf
+conditional: false
+flow_layers: 2
+bins: 8
+hidden_size: 32
+units: 500
+leak: [0.01, 1.0]
+batch_size: 512
+patience: 6
+learning_rate: 0.01
+weight_decay: 0.01
+clip: 1.0
+layers: 1
+degree: 3
+spectral_radius: 0.6
+input_scale: [0.1, 3.0]
+bias_scale: 1.0
+washout: 100
+precision: 32
+lags: auto
+harmonics: 3
+increments: true
+penalty: auto
+tail_weight: 0.0
+transform: auto
+nonnegative: auto

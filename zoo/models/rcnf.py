@@ -1,0 +1,211 @@
+"""A reservoir with a normalizing flow on its errors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import logit
+from torch import Tensor
+
+from datamodules.errors import check_choice, check_number
+from datamodules.module import SeriesData
+from datamodules.splits import TEST, TRAIN, VAL
+from datamodules.threshold import beyond
+from zoo.core.calibration import decoded_bands, encoded_threshold
+from zoo.core.contract import Noise
+from zoo.core.descent import Descent
+from zoo.core.flow import ErrorFlow, spread_of
+from zoo.core.forecasts import Forecasts
+from zoo.core.history import History
+from zoo.core.sampling import Starts
+from zoo.models.esn import ESN
+
+MOST_STEPS = 50
+"""Gradient steps in an epoch."""
+MOST_ERRORS, SCORED_ERRORS = 2**19, 2**15
+"""Of each range so many errors are kept, over all leads, and so many give the validation loss."""
+BAND_PATHS, BAND_VALUES = 2000, 2**25
+
+
+class Errors(NamedTuple):
+    """Encoded errors [n, leads, targets], and the states [n, leads, context] that they were made in."""
+
+    values: Tensor
+    states: Tensor
+
+
+class RCNF(Descent, ESN):
+    """An echo state network, fitted in closed form, then a flow that learns truth minus forecast.
+
+    A sample path adds a fresh error to each forecast and feeds the sum back. After Fang, Lu, Gao and Duan,
+    "Reservoir computing with error correction: long-term behaviors of stochastic dynamical systems".
+
+    The flow trains on the errors of the readout that has not seen the validation range, and stops by that range.
+    Errors in training are smaller than later ones, so they are first widened to the size of the held-out errors.
+
+    Args:
+        conditional: Let the errors' size depend on the present inputs, the calendar and the forecast.
+        flow_layers: The number of spline layers; 0 gives Gaussian errors.
+        bins: The pieces of each spline.
+        hidden_size: The width of the flow's networks.
+    """
+
+    name = "rcnf"
+    network: ErrorFlow
+
+    def __init__(
+        self,
+        conditional: bool = False,
+        flow_layers: int = 2,
+        bins: int = 8,
+        hidden_size: int = 32,
+        units: int = 500,
+        leak: float | Sequence[float] = (0.01, 1.0),
+        batch_size: int = 512,
+        patience: int = 6,
+        **shared: Any,
+    ) -> None:
+        super().__init__(units=units, leak=leak, batch_size=batch_size, patience=patience, **shared)
+        check_choice("model.conditional", str(conditional).lower(), ["true", "false"])
+        check_number("model.flow_layers", self.settings.flow_layers, 0, 32, whole=True)
+        check_number("model.bins", self.settings.bins, 2, 256, whole=True)
+        check_number("model.hidden_size", self.settings.hidden_size, 1, 2048, whole=True)
+
+    def build(self) -> None:
+        super().build()
+        schema, settings = self.schema, self.settings
+        context = len(schema.inputs) + self.known + len(schema.target) if settings.conditional else 0
+        sizes = settings.flow_layers, settings.bins, settings.hidden_size
+        self.network = ErrorFlow(schema.leads, len(schema.target), context, *sizes)
+
+    # The fit
+
+    def learn(self, data: SeriesData) -> None:
+        super().learn(data)
+        self.material = None
+        self.prepare()
+        self.network.start(self.material[TRAIN].values * self._widening, self.material[TRAIN].states)
+
+    def prepare(self) -> np.ndarray:
+        if self.material is None:
+            with self.held_out():
+                self.material = [self._errors(self.series, part) for part in (TRAIN, VAL)]
+            train, val = (spread_of(errors.values) + 1e-12 for errors in self.material)
+            self._widening = (val / train).clamp(min=1)
+        return np.arange(self.material[TRAIN].values.shape[:2].numel())
+
+    def train_dataloader(self) -> range:
+        return super().train_dataloader()[:MOST_STEPS]
+
+    def batch_loss(self, examples: np.ndarray) -> Tensor:
+        (values, states), picks = self.material[TRAIN], divmod(examples, len(self.schema.leads))
+        lead = torch.from_numpy(picks[1]).to(self.device)
+        return -self.network.log_prob(values[picks] * self._widening[lead], lead, states[picks]).mean()
+
+    def validation_loss(self) -> float:
+        return self._loss(self.material[VAL], SCORED_ERRORS)
+
+    def finish(self) -> None:
+        material = self.material
+        super().finish()
+        with torch.no_grad():
+            for i in range(len(self.schema.leads) if material else 0):
+                spreads = [spread_of(values[:, i] / self._scale(i, states[:, i])) for values, states in material]
+                self.network.match(i, torch.maximum(*spreads) + 1e-12)
+
+    def diagnostics(self, data: SeriesData) -> dict[str, float]:
+        """The negative log-likelihood of the encoded test errors, beside that of normal errors of the same size."""
+        if not (self._roles(data, TEST) == TEST).any():
+            return {}
+        errors, schema = self._errors(data, TEST), self.schema
+        normal = ErrorFlow(schema.leads, len(schema.target), 0, 0, 0, 0).to(self.device)
+        normal.size, normal.whitening = self.network.size, self.network.whitening
+        return {"test/nll": self._loss(errors), "test/nll_gaussian": self._loss(errors, flow=normal)}
+
+    # Sample paths and bands
+
+    @torch.no_grad()
+    def noise(self, paths: int, steps: int, rng: np.random.Generator) -> Noise:
+        shocks = self.network.draw(steps * paths, rng).view(steps, paths, -1)
+        if not self.settings.conditional:
+            return shocks.mul_(self.network.size[0]).transpose(0, 1)
+        return lambda step, now, forecast: shocks[step] * self._scale(0, self._state(now, forecast))
+
+    def backtest(self, data: SeriesData, level: float = 0.9) -> Forecasts:
+        made, features = super().backtest(data, level), self.schema.features(data.measured)
+        rows = np.flatnonzero(data.part == TEST)
+        bands = [
+            self._bands(i, features[(rows - lead).clip(0)], made.forecast[:, i], level)
+            for i, lead in enumerate(self.schema.leads)
+        ]
+        return replace(made, bands=np.stack(bands, axis=2))
+
+    def outlook(self, history: History, span: tuple[int, int], horizon: int, level: float) -> Forecasts:
+        """At a trained lead a path is one jump, the forecast plus an error; at other steps it is a rollout."""
+        made, schema = super().outlook(history, span, horizon, level), self.schema
+        forecast, leads = made.forecast[:, 0], made.leads[:, 0]
+        bands, origins = np.empty((3, *forecast.shape)), (span[1] + np.arange(horizon) - leads).clip(span[0])
+        if not np.isin(leads, schema.leads).all():
+            rng = np.random.default_rng(self.settings.seed)
+            count = int(np.clip(BAND_VALUES // forecast.size, 20, BAND_PATHS))
+            paths = Starts(self, history.features, [span]).roll(count, horizon, lambda *shape: self.noise(*shape, rng))
+            lower, upper = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            extreme = beyond(paths, np.array(schema.threshold), schema.tail).mean(0)
+            bands[:] = np.minimum(lower, forecast), np.maximum(upper, forecast), extreme
+        for i, lead in enumerate(schema.leads):
+            if (here := leads == lead).any():
+                bands[:, here] = self._bands(i, history.features[origins[here]], forecast[here], level)
+        return replace(made, bands=bands[:, :, None])
+
+    @torch.no_grad()
+    def _bands(self, lead: int, features: Tensor, forecast: np.ndarray, level: float) -> np.ndarray:
+        """Bands [3, rows, targets] around forecasts [rows, targets], made from `features` at the lead's position."""
+        encoded = self.target_codec.encode(torch.from_numpy(forecast).to(self.device))
+        scale = self._scale(lead, self._state(features.to(self.device), encoded))
+        z, scale, shocks = (x.cpu().numpy() for x in (encoded, scale, self.network.shocks(lead).sort(0).values))
+        ends = z + scale * np.quantile(shocks, [(1 - level) / 2, (1 + level) / 2], axis=0)[:, None]
+        needed = (encoded_threshold(self) - z) / scale
+        shares = np.linspace(0, 1, len(shocks))
+        below = np.stack([np.interp(x, knots, shares) for x, knots in zip(needed.T, shocks.T, strict=True)], axis=1)
+        return decoded_bands(self, np.concatenate([ends, logit(below)[None]]), forecast)
+
+    def _state(self, features: Tensor, forecast: Tensor) -> Tensor:
+        """What the flow is conditioned on, from features [n, features] and their encoded forecasts [n, targets]."""
+        if not self.settings.conditional:
+            return forecast[:, :0]
+        count = len(self.schema.inputs)
+        return torch.cat(
+            [self.input_codec.encode(features[:, :count]), self.calendar(features[:, count:]), forecast], 1
+        )
+
+    def _scale(self, lead: int, states: Tensor) -> Tensor:
+        pieces = states.split(SCORED_ERRORS)
+        return torch.cat([self.network.scale(torch.full((len(x),), lead, device=self.device), x) for x in pieces])
+
+    def _roles(self, data: SeriesData, part: int) -> np.ndarray:
+        return data.origins() if part == TEST else self._origins(data)
+
+    @torch.no_grad()
+    def _errors(self, data: SeriesData, part: int) -> Errors:
+        """The errors in one range. Of too many, those of series that are spread evenly over the data."""
+        table, leads, origins = data.measured, np.array(self.schema.leads), self._roles(data, part) == part
+        most, total = MOST_ERRORS // len(leads), int(origins.sum())
+        counts = np.add.reduceat(origins, table.bounds[:-1], dtype=np.int64)
+        skipped = np.flatnonzero(counts)[np.arange(np.count_nonzero(counts)) % max(1, total // most) > 0]
+        origins &= ~np.isin(np.arange(len(counts)), skipped).repeat(table.lengths)
+        rows, features = np.flatnonzero(origins), self.schema.features(table)
+        rows = rows[:: max(1, len(rows) // most)]
+        both = self.run(features, table.bounds, origins)[rows], data.actual[rows[:, None] + leads]
+        forecast, actual = (self.target_codec.encode(torch.from_numpy(x).to(self.device)) for x in both)
+        states = [self._state(features[rows].to(self.device), z) for z in forecast.unbind(1)]
+        return Errors(actual - forecast, torch.stack(states, 1))
+
+    @torch.no_grad()
+    def _loss(self, errors: Errors, most: int = MOST_ERRORS, flow: ErrorFlow | None = None) -> float:
+        """The mean negative log-likelihood of about `most` errors."""
+        values, states = (x[:: 1 + errors.values.shape[:2].numel() // most].flatten(0, 1) for x in errors)
+        leads = torch.arange(len(values), device=self.device) % len(self.schema.leads)
+        pieces = zip(*(x.split(8192) for x in (values, leads, states)), strict=True)
+        return -float(torch.cat([(flow or self.network).log_prob(*piece) for piece in pieces]).mean())
