@@ -3,10 +3,10 @@
 name: ffnn
 hidden_size: 128
 layers: 3
-delays: 8
+delays: 4
 spacing: auto
-learning_rate: 0.003
-batch_size: 128
+learning_rate: 0.01
+batch_size: 512
 weight_decay: 0.01
 patience: 12
 clip: 1.0

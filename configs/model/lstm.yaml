@@ -4,8 +4,8 @@ name: lstm
 hidden_size: 48
 layers: 2
 window: 48
+batch_size: 32
 learning_rate: 0.01
-batch_size: 16
 weight_decay: 0.01
 patience: 12
 clip: 1.0

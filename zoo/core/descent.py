@@ -36,8 +36,8 @@ class Descent(Forecaster):
 
     def __init__(
         self,
-        learning_rate: float = 0.003,
-        batch_size: int = 128,
+        learning_rate: float = 0.01,
+        batch_size: int = 512,
         weight_decay: float = 0.01,
         patience: int = 12,
         clip: float = 1.0,
@@ -63,13 +63,20 @@ class Descent(Forecaster):
     def validation_loss(self) -> float:
         raise NotImplementedError
 
+    def starting_loss(self) -> float:
+        """The validation loss that the first epoch has to beat."""
+        return self.validation_loss()
+
+    def conclude(self) -> None:
+        """Whatever follows the return to the best weights, while `material` is still at hand."""
+
     def bind(self, data: SeriesData) -> None:
         super().bind(data)
         self._progress = {}
 
     def train_dataloader(self) -> range:
         """Step numbers: `training_step` slices its batch from tensors."""
-        return range(int(np.clip(np.sum(self.series.part == TRAIN) // 128, 8, 250)))
+        return range(int(np.clip(np.sum(self.series.part == TRAIN) // 512, 8, 80)))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         rate, decay = self.settings.learning_rate, self.settings.weight_decay
@@ -89,7 +96,7 @@ class Descent(Forecaster):
             self._pool = self.prepare()
             if not self._progress:
                 self._progress = {
-                    "loss": self.validation_loss(),
+                    "loss": self.starting_loss(),
                     "stalled": 0,
                     "cut": 1.0,
                     "best": self._weights(),
@@ -98,7 +105,7 @@ class Descent(Forecaster):
     def on_train_epoch_start(self) -> None:
         # The batches follow from the seed and the epoch alone, so a resumed fit equals an unbroken one.
         rng = np.random.default_rng([self.settings.seed, self.current_epoch])
-        steps, size = int(self.trainer.num_training_batches), self.settings.batch_size
+        steps, size = int(self.trainer.num_training_batches), min(self.settings.batch_size, len(self._pool))
         ranks = self.trainer.world_size
         size = math.ceil(size / ranks) * ranks
         drawn = rng.choice(self._pool, (steps, size), replace=steps * size > len(self._pool))
@@ -137,6 +144,8 @@ class Descent(Forecaster):
     def finish(self) -> None:
         if self._progress:
             self.network.load_state_dict(self._progress["best"])
+            with torch.no_grad():
+                self.conclude()
         self._progress, self._pool, self.material = {}, self._pool[:0].copy(), None
         super().finish()
 

@@ -1,6 +1,7 @@
 """A neural network as the correction to the linear path."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +16,8 @@ from zoo.core.contract import State
 from zoo.core.descent import Descent
 
 VALIDATION_CONTEXT = 300
+OVERSAMPLING = 4
+LEAST_TRUST = 0.2
 
 
 class Material(NamedTuple):
@@ -38,6 +41,7 @@ class Network(Descent, Autoregression):
 
     network: nn.ModuleDict
     spread: Tensor  # of the linear path's errors: the unit of the network's outputs
+    paces: Tensor
     span, settle = 1, 0
 
     def body(self) -> tuple[nn.Module, int]:
@@ -48,22 +52,31 @@ class Network(Descent, Autoregression):
         """As `correct`, but in float32 and up to the output layer."""
         raise NotImplementedError
 
+    def choose(self, data: SeriesData) -> dict[str, Any]:
+        plan = super().choose(data)
+        return plan | {"reach": max(1, plan["reach"]), "pace": self.pace(data, 1)}
+
+    def pace(self, data: SeriesData, spacing: int) -> list[float]:
+        """The usual change of each encoded input over `spacing` steps.
+
+        In a smooth series the changes carry the dynamics but are tiny, so networks also see them in this unit.
+        """
+        values = data.measured.values[data.part == TRAIN][:100_000, data.table.locate(self.schema.inputs)]
+        z = self.input_codec.encode(torch.from_numpy(values))
+        return ((z[spacing:] - z[:-spacing]).square().mean(0).sqrt().nan_to_num(1) + 1e-3).tolist()
+
     def build(self) -> None:
         super().build()
         body, size = self.body()
         head = nn.Linear(size + self.width, self.outputs, bias=False)
         nn.init.zeros_(head.weight)
         self.network = nn.ModuleDict({"body": body, "head": head})
+        self.register_buffer("paces", torch.tensor(self.plan["pace"]), persistent=False)
         self.register_buffer("spread", torch.ones(self.outputs, dtype=torch.float64))
 
     def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
         outputs, state = self._outputs(line.float(), known.float(), state)
         return outputs * self.spread, state
-
-    def learn(self, data: SeriesData) -> None:
-        super().learn(data)
-        # The network learns to correct these very weights, so they are not refitted afterwards.
-        self.linear[FINAL] = self.linear[HELD_OUT]
 
     def prepare(self) -> np.ndarray:
         shapes = (len(self.schema.inputs) + self.known, self.outputs, 2)
@@ -71,7 +84,7 @@ class Network(Descent, Autoregression):
         for block in self.examples(self.series):
             new = (
                 block.drive,
-                block.outputs - block.direct @ self.linear[FINAL],
+                block.outputs - block.direct @ self.linear[HELD_OUT],
                 block.weights.movedim(0, 2),
             )
             for stored, values in zip(self.material, new, strict=True):
@@ -81,14 +94,21 @@ class Network(Descent, Autoregression):
         self.material.residual.div_(self.spread)
         scored = self.material.weights[:, VAL].cpu().numpy() > 0
         self._validated = scored & (np.cumsum(scored) <= VALIDATION_ROWS)
-        return np.flatnonzero(weights.cpu().numpy())
+        # Windows that the linear path gets badly wrong are drawn more often, and weighted down by as much. The
+        # loss stays the same, but batches are no longer spent on the quiet stretches between rare events.
+        ends = np.flatnonzero(weights.cpu().numpy())
+        errors = (weights * self.material.residual.square().mean(1)).cpu().numpy()
+        sizes = np.sqrt(np.convolve(errors, np.ones(self.span))[: len(errors)])
+        self._draws = 1 + (OVERSAMPLING * sizes / (sizes[ends].mean() + 1e-30)).astype(np.int32)
+        return ends.repeat(self._draws[ends])
 
     def batch_loss(self, examples: np.ndarray) -> Tensor:
         reach, count = self.plan["reach"], len(self.schema.inputs)
         rows, real = windows(self.series.table.bounds, examples, reach + self.settle + self.span)
         drive = self.material.drive[rows]
         outputs, _ = self._outputs(drive[..., :count], drive[:, reach:, count:], None)
-        errors, weights = self._errors(outputs[:, -self.span :], rows[:, -self.span :], real[:, -self.span :], TRAIN)
+        share = real[:, -self.span :] / torch.from_numpy(self._draws[examples, None])
+        errors, weights = self._errors(outputs[:, -self.span :], rows[:, -self.span :], share, TRAIN)
         return errors / weights
 
     def validation_loss(self) -> float:
@@ -102,11 +122,28 @@ class Network(Descent, Autoregression):
             sums += torch.stack(self._errors(outputs, rows, real, VAL))
         return float(sums[0] / sums[1] * self.spread.square().mean())
 
+    def starting_loss(self) -> float:
+        """An untrained network adds nothing, and is no candidate for the best weights."""
+        return self.validation_loss() if self.network["head"].get_parameter("weight").any() else math.inf
+
+    def conclude(self) -> None:
+        """Keep as much of the correction as the validation range can vouch for.
+
+        A relative gain of 1/√rows over the linear path can be luck. The rest of the weight goes to the linear
+        path refitted on both ranges.
+        """
+        weights = self.material.weights[:, VAL] * torch.from_numpy(self._validated).to(self.device)
+        linear = float(weights @ self.material.residual.square().mean(1) / weights.sum() * self.spread.square().mean())
+        gain = max(0.0, linear / (self.validation_loss() + 1e-300) - 1)
+        trust = max(LEAST_TRUST, gain / (gain + self._validated.sum() ** -0.5))
+        self.spread *= trust
+        self.linear[FINAL].lerp_(self.linear[HELD_OUT], trust)
+
     def _outputs(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
         hidden, state = self.hidden(line, known, state)
         return self.network["head"](torch.cat([hidden, self.regressors(line, known)], 2)), state
 
-    def _errors(self, outputs: Tensor, rows: Tensor, real: Tensor, part: int) -> tuple[Tensor, Tensor]:
+    def _errors(self, outputs: Tensor, rows: Tensor, share: Tensor, part: int) -> tuple[Tensor, Tensor]:
         """The weighted sum of squared errors, and the sum of the weights."""
-        weights = self.material.weights[rows, part] * real.to(self.device)
+        weights = self.material.weights[rows, part] * share.to(self.device)
         return ((outputs - self.material.residual[rows]).square().mean(2) * weights).sum(), weights.sum()

@@ -33,7 +33,7 @@ class FFNN(Network):
         self,
         hidden_size: int = 128,
         layers: int = 3,
-        delays: int = 8,
+        delays: int = 4,
         spacing: int | str = "auto",
         **shared: Any,
     ) -> None:
@@ -50,17 +50,18 @@ class FFNN(Network):
             values = data.table.values[data.part == TRAIN][:100_000, data.table.locate(self.schema.inputs)]
             spacing = _spacing(values)
         reach = max(plan["reach"], (self.settings.delays - 1) * spacing)
-        return plan | {"spacing": spacing, "reach": reach, "warmup": reach + 1}
+        return plan | {"spacing": spacing, "reach": reach, "warmup": reach + 1, "pace": self.pace(data, spacing)}
 
     def body(self) -> tuple[nn.Module, int]:
-        first = self.settings.delays * len(self.schema.inputs) + self.known
+        first = (2 * self.settings.delays - 1) * len(self.schema.inputs) + self.known
         sizes = [first] + [self.settings.hidden_size] * self.settings.layers
         layers = [part for pair in pairwise(sizes) for part in (nn.Linear(*pair), nn.GELU())]
         return nn.Sequential(*layers), sizes[-1]
 
     def hidden(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
         delayed = embed(line, known.shape[1], self.settings.delays, self.plan["spacing"])
-        return self.network["body"](torch.cat([delayed, known], 2)), {}
+        changes = delayed.unflatten(2, (self.settings.delays, -1)).diff(dim=2) / self.paces
+        return self.network["body"](torch.cat([delayed, changes.flatten(2), known], 2)), {}
 
 
 def _spacing(values: np.ndarray) -> int:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from datamodules.errors import check_number
@@ -10,13 +11,12 @@ from zoo.core.network import Network
 
 
 class LSTM(Network):
-    """Hochreiter and Schmidhuber, "Long short-term memory", on the present inputs and the calendar.
+    """Hochreiter and Schmidhuber, "Long short-term memory", on the present inputs, their last change and the calendar.
 
     Args:
         hidden_size: Cells in each layer.
         layers: The number of layers.
         window: Steps in a training window. The state forms in the first half, and the second half is scored.
-        learning_rate: The highest learning rate.
         batch_size: Windows in a batch.
     """
 
@@ -27,11 +27,10 @@ class LSTM(Network):
         hidden_size: int = 48,
         layers: int = 2,
         window: int = 48,
-        learning_rate: float = 0.01,
-        batch_size: int = 16,
+        batch_size: int = 32,
         **shared: Any,
     ) -> None:
-        super().__init__(learning_rate=learning_rate, batch_size=batch_size, **shared)
+        super().__init__(batch_size=batch_size, **shared)
         check_number("model.hidden_size", self.settings.hidden_size, 1, 4096, whole=True)
         check_number("model.layers", self.settings.layers, 1, 16, whole=True)
         check_number("model.window", self.settings.window, 2, 10_000, whole=True)
@@ -39,10 +38,11 @@ class LSTM(Network):
         self.span = self.settings.window - self.settle
 
     def body(self) -> tuple[nn.Module, int]:
-        size, inputs = self.settings.hidden_size, len(self.schema.inputs) + self.known
+        size, inputs = self.settings.hidden_size, 2 * len(self.schema.inputs) + self.known
         return nn.LSTM(inputs, size, self.settings.layers, batch_first=True), size
 
     def hidden(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
         cells = state and tuple(state[key].transpose(0, 1).contiguous() for key in ("hidden", "cells"))
-        outputs, (hidden, cells) = self.network["body"](self.drive(line, known), cells)
+        changes = line[:, -known.shape[1] - 1 :].diff(dim=1) / self.paces
+        outputs, (hidden, cells) = self.network["body"](torch.cat([self.drive(line, known), changes], 2), cells)
         return outputs, {"hidden": hidden.transpose(0, 1), "cells": cells.transpose(0, 1)}
