@@ -19,8 +19,8 @@ level: null  # the value to cross, from either side; by default the data set's o
 origin: null  # the last row that is read, counted from 0; by default the last of the data
 horizon: 400  # steps after the origin
 method: forcing  # or a baseline: direct forecasts x itself, resampled replays past forcing
-members: 50
-paths: null  # drawn by all members together: 500, or 100 in an evaluation
+members: null  # 50, or 20 in an evaluation
+paths: null  # random paths, where the forcing is partly random: 500, or 100 in an evaluation
 history: null  # rows to learn from: at most 10,000, or 4,000 in an evaluation
 rule: auto  # how the drift is averaged over a step: euler, trapezoid or quintic
 noise: auto  # on the members' inputs in training, as a share of their deviation

@@ -20,8 +20,7 @@ PRODUCTS = ("transition.json", "transition.csv", "transition.png", "scores.csv",
 
 def run(config: Config) -> None:
     check_out(config, PRODUCTS)
-    job, defaults = (_evaluate, evaluation) if config["evaluate"] else (_forecast, forecast)
-    unset = {"paths": defaults.PATHS, "history": defaults.HISTORY}
+    job, unset = (_evaluate, evaluation.DEFAULTS) if config["evaluate"] else (_forecast, forecast.DEFAULTS)
     config = dict(config) | {key: value for key, value in unset.items() if config[key] is None}
     settings = {key: value for key, value in config["model"].items() if key not in ("name", "search")}
     keys = {key: config[key] for key in ("members", "paths", "rule", "noise", "seed")}
@@ -64,7 +63,5 @@ def _evaluate(config: Config, committee: Committee) -> None:
     plot_scores(scores, f"{name}: {len(cases)} transitions and {len(cases)} quiet windows", out / "scores.png")
     write_json(out / "transition.json", summary)
     print(scores.sort_values("lead", kind="stable").to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
-    print(
-        f"Longest lead at which the forcing's forecast clearly beats both baselines: {summary['longest_lead'] or 'none'}"
-    )
+    print(f"Longest lead at which the method clearly beats both baselines: {summary['longest_lead'] or 'none'}")
     log.info("Wrote %s", out)

@@ -28,6 +28,7 @@ TOLERANCE = 0.2
 """The error, in deviations of x, at which a forecast no longer follows the truth."""
 KEPT = 0.8
 """The share of the median member's reach that a member needs for a vote."""
+EARLY_STEPS, OVERCONFIDENT = 10, 2.0
 
 
 class Question(NamedTuple):
@@ -96,11 +97,14 @@ class Committee:
         chosen = self._select(signals, past)
         reach, forecasts = self._run([(chosen, number) for number in range(self.members)], past, questions)
         voters = [made for made, steps in zip(forecasts, reach, strict=True) if steps >= KEPT * np.median(reach)]
+        checks, *answers = zip(*voters, strict=True)
+        noisy = _overconfident(np.concatenate(checks, 1), chosen.signal, past)
+        used = slice(1, None) if noisy else slice(1)
         paths = [
-            chosen.signal.paths(question.record, np.concatenate(made, 1))
-            for question, made in zip(questions, zip(*voters, strict=True), strict=True)
+            chosen.signal.paths(question.record, np.concatenate([one[:, used] for one in made], 1))
+            for question, made in zip(questions, answers, strict=True)
         ]
-        facts = {"noise": chosen.noise, "members": self.members, "members_kept": len(voters)}
+        facts = {"noise": chosen.noise, "errors_added": noisy, "members": self.members, "members_kept": len(voters)}
         return Answer(paths, chosen.signal.facts | facts | {"reach": round(float(np.median(reach)), 1)})
 
     def _select(self, signals: list[Signal], past: Record) -> _Candidate:
@@ -117,8 +121,9 @@ class Committee:
     def _run(
         self, seats: list[tuple[_Candidate, int]], past: Record, questions: Sequence[Question] = ()
     ) -> tuple[np.ndarray, list[list[np.ndarray]]]:
-        """Fit a member for each candidate and number. Gives each one's reach, and its forecasts of the signal."""
-        windows, truth = _windows(past)
+        """Fit a member for each candidate and number. Gives each one's reach, and what `consult` returns."""
+        origins, windows = _windows(past)
+        truth = past.before(origins + windows.steps, windows.steps).x
         asked, seated = [windows, *questions], np.array([candidate.signal for candidate, _ in seats])
         read = {
             signal: (signal.read(past), [(signal.read(record), signal.lag + steps) for record, steps in asked])
@@ -140,16 +145,29 @@ class Committee:
                 forecasts[~((low <= forecasts) & (forecasts <= high)).all(2)] = np.nan
             paths = signal.paths(windows.record, np.concatenate([made[i][0] for i in own], 1))
             reach[own] = _reach(np.abs(paths - truth[:, None]) / (TOLERANCE * past.x.std()))
-        return reach, [answers[1:] for answers in made]
+        return reach, made
 
 
-def _windows(past: Record) -> tuple[Question, np.ndarray]:
-    """Origins spread over the validation range, and the x [origins, steps] that followed them."""
+def _windows(past: Record) -> tuple[np.ndarray, Question]:
+    """Origins spread over the validation range, and the question that is asked at them."""
     held = int(VAL_SHARE * len(past)) - 2
     steps = min(WINDOW_STEPS, held // 2)
     origins = np.unique(np.linspace(len(past) - held, len(past) - 1 - steps, WINDOWS).astype(int))
-    context = past.before(origins, min(CONTEXT, origins[0] + 1))
-    return Question(context, steps), past.before(origins + steps, steps).x
+    return origins, Question(past.before(origins, min(CONTEXT, origins[0] + 1)), steps)
+
+
+def _overconfident(forecasts: np.ndarray, signal: Signal, past: Record) -> bool:
+    """Whether the plain forecasts [windows, members, steps] lie much closer to each other than to the truth.
+
+    Under pure chaos each member errs in its own way, and their spread is the uncertainty. What none can know, such
+    as a random forcing, they all miss alike, and it has to be added to their paths.
+    """
+    origins, windows = _windows(past)
+    series, steps = signal.read(past), min(EARLY_STEPS, windows.steps)
+    truth = series[origins[:, None] - (len(past) - len(series)) + np.arange(1, steps + 1)]
+    early = forecasts[..., :steps]
+    error, spread = (np.abs(early - other).max(2) for other in (truth[:, None], np.roll(early, 1, 1)))
+    return bool(np.sum(error > OVERCONFIDENT * spread) >= np.sum(error <= OVERCONFIDENT * spread))
 
 
 def _reach(errors: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from zoo.analysis.transitions.record import Record, first_crossing, record_of
 
 log = logging.getLogger(__name__)
 
-HISTORY, PATHS = 4000, 100
+DEFAULTS = {"members": 20, "paths": 100, "history": 4000}
 ALARM = 0.5
 COIN = 0.25
 """The Brier score of always answering one half."""

@@ -19,7 +19,7 @@ from zoo.parallel import Workers
 
 log = logging.getLogger(__name__)
 
-HISTORY, PATHS = 10_000, 500
+DEFAULTS = {"members": 50, "paths": 500, "history": 10_000}
 MOST_VALUES = 50_000_000
 QUANTILES = {
     "crossing_q05": 0.05,
@@ -70,9 +70,9 @@ def transition(
     horizon: int = 400,
     method: str = "forcing",
     model: str = "esn",
-    members: int = 50,
-    paths: int = PATHS,
-    history: int = HISTORY,
+    members: int = DEFAULTS["members"],
+    paths: int = DEFAULTS["paths"],
+    history: int = DEFAULTS["history"],
     rule: str = "auto",
     noise: float | str = "auto",
     seed: int = 0,
@@ -92,7 +92,7 @@ def transition(
         method: "forcing", or a baseline: "direct" forecasts x itself, and "resampled" replays past forcing.
         model: The members' model.
         members: How many are fitted.
-        paths: How many paths they draw between them.
+        paths: How many paths they draw between them, where their errors have to be added; else one each.
         history: The most rows up to the origin that are learned from.
         rule: How the drift is averaged over a step: "euler", "trapezoid", "quintic", or "auto" to select one.
         noise: Noise on the members' inputs in training, as a share of their deviation, or "auto" to select it.

@@ -38,7 +38,7 @@ class Member:
         series: What it learns. The last `VAL_SHARE` is the validation range.
         windows: Rollouts within that range, made without having learned it.
         questions: Rollouts with all of `series` learned.
-        paths: How many of those from each origin.
+        paths: How many noisy ones from each origin.
     """
 
     model: str
@@ -54,8 +54,8 @@ class Member:
 def consult(member: Member) -> list[np.ndarray]:
     """The forecasts [origins, paths, steps] for the windows, then for each question. NaN where one diverged.
 
-    At each step of an answer, one of the member's own held-out one-step errors is added. A forcing that cannot
-    be forecast is so drawn as noise, instead of being taken for zero.
+    The first path is the plain forecast. For a question `paths` more follow, to each step of which one of the
+    member's own held-out one-step errors is added.
     """
     dataset = Dataset(Table.from_array(member.series[:, None], ["signal"]), ("signal",))
     data = SeriesData(dataset, test_size=0, val_size=VAL_SHARE, train_noise=member.noise, seed=member.seed)
@@ -69,8 +69,9 @@ def consult(member: Member) -> list[np.ndarray]:
                 errors = _errors(model, member.series, data.part[1:] == VAL)
             rng = np.random.default_rng([member.seed, 1])
             for contexts, steps in member.questions:
-                noise = torch.from_numpy(rng.choice(errors, (len(contexts) * member.paths, steps, 1)))
-                answers.append(_forecast(model, contexts, steps, member.paths, noise))
+                noise = rng.choice(errors, (len(contexts), 1 + member.paths, steps, 1))
+                noise[:, 0] = 0
+                answers.append(_forecast(model, contexts, steps, 1 + member.paths, torch.tensor(noise).flatten(0, 1)))
     return answers
 
 

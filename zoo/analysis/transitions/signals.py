@@ -35,7 +35,7 @@ class Signal(Protocol):
         """The range outside which a forecast of it is absurd."""
 
     def paths(self, record: Record, forecasts: np.ndarray) -> np.ndarray:
-        """x [origins, paths, steps] after the `record` [origins, rows], from forecasts [origins, paths, lag + steps]."""
+        """x [origins, paths, steps] after `record` [origins, rows], from forecasts [origins, paths, lag + steps]."""
 
 
 @dataclass(frozen=True, eq=False)
