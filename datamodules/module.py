@@ -75,6 +75,7 @@ class SeriesData(LightningDataModule):
         self.leads = _checked_leads(dataset.leads if leads is None else leads)
         self.val_size = dataset.val_size if val_size is None else val_size
         self.test_size = dataset.test_size if test_size is None else test_size
+        self.test_noise = test_noise
 
         self.table = self.measured = dataset.table
         self.part = split(self.table, self.val_size, self.test_size)
@@ -93,6 +94,11 @@ class SeriesData(LightningDataModule):
         """The model's own: what a batch holds depends on it, and it slices its batches from tensors."""
         assert self.trainer is not None
         return self.trainer.lightning_module.train_dataloader()
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the validation range alone is too small to choose by, so that folds are worth their time."""
+        return bool(np.sum(self.part == VAL) < 1000)
 
     def before_test(self) -> "SeriesData":
         """The same training and validation ranges, with the test range removed."""
@@ -135,8 +141,8 @@ class SeriesData(LightningDataModule):
         return np.where(usable, np.roll(self.part, -self.leads[-1]), np.int8(-1))
 
     def fingerprint(self) -> str:
-        """Equal for two modules whose scores may be compared: the same truths, split, leads and extremes."""
-        digest = hashlib.sha256(repr((self.leads, self.tail)).encode())
+        """Equal where scores may be compared: the same truths, split, leads, extremes and test noise."""
+        digest = hashlib.sha256(repr((self.leads, self.tail, float(self.test_noise))).encode())
         for array in (self.actual, self.part == TEST, self.table.bounds, self.threshold):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()[:16]
@@ -209,4 +215,4 @@ def _checked_leads(leads: int | Sequence[int]) -> tuple[int, ...]:
         raise UserError("data.leads is empty. Give the steps ahead to forecast, such as [1,4].")
     for lead in listed:
         check_number("data.leads", lead, 1, whole=True)
-    return tuple(sorted(set(listed)))  # type: ignore[arg-type]
+    return tuple(sorted(set(listed)))

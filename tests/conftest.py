@@ -3,6 +3,7 @@ from pathlib import Path
 from urllib.parse import urlparse
 
 import pytest
+from helpers import weekly
 from hypothesis import settings
 
 from datamodules.download import PublicFile
@@ -45,3 +46,11 @@ def public_file():
         return Path(folder, name)
 
     return find
+
+
+@pytest.fixture
+def cases(tmp_path, monkeypatch):
+    """Work in a scratch folder that holds cases.csv, and give that name."""
+    monkeypatch.chdir(tmp_path)
+    weekly().to_csv("cases.csv", index=False)
+    return "cases.csv"

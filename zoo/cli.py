@@ -85,16 +85,15 @@ def _dispatch(words: list[str]) -> None:
         print(_usage(CONFIGS / f"{command}.yaml"))
         return
 
-    from zoo.config import compose, parse
+    from zoo.config import parse, resolve
 
     _show_messages()
     multirun = bool(MULTIRUN & {*words})
-    configs = [compose(command, one) for one in parse([word for word in words if word not in MULTIRUN], multirun)]
-    workflow = import_module(f"zoo.workflows.{command}")
-    for number, config in enumerate(configs):
+    runs = [resolve(command, one) for one in parse([word for word in words if word not in MULTIRUN], multirun)]
+    for number, (name, config) in enumerate(runs):
         if multirun and config.get("out"):
             config["out"] = str(Path(config["out"], str(number)))
-        workflow.run(config)
+        import_module(f"zoo.workflows.{name}").run(config)
 
 
 def _usage(path: Path) -> str:
@@ -113,9 +112,10 @@ class _Messages(logging.Handler):
 
 
 def _show_messages() -> None:
+    """Of the processes of DDP, only the first speaks."""
     for name in ("zoo", "datamodules"):
         logger = logging.getLogger(name)
-        logger.setLevel(logging.INFO)
+        logger.setLevel(logging.INFO if os.environ.get("LOCAL_RANK", "0") == "0" else logging.ERROR)
         logger.handlers = [_Messages()]
 
 

@@ -17,7 +17,7 @@ from datamodules.sources import is_path
 from zoo.resources import CONFIGS, choices
 from zoo.workflows.folder import CONFIG, read_yaml
 
-GROUPS = ("model", "data", "trainer", "experiment")
+GROUPS = ("model", "data", "trainer")
 TEXT = {"data", "out", "checkpoint", "init", "resume", "config", "runs", "drift", "cluster", "data.path"}
 """Keys whose values are taken letter for letter."""
 NAMES = {"data.target", "data.inputs", "data.time", "data.id"}
@@ -66,6 +66,16 @@ def _values(key: str, text: str, multirun: bool) -> list[Any]:
     return [value for item in override.sweep_string_iterator() for value in _values(key, item, False)]
 
 
+def resolve(command: str, settings: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The command to run, and its config. An experiment is a file of settings that names its own command."""
+    settings = dict(settings)
+    if (name := settings.pop("experiment", None)) is not None:
+        check_choice("experiment", name, choices("experiment"))
+        experiment = read_yaml(choices("experiment")[name])
+        command, settings = experiment["command"], experiment["settings"] | settings
+    return command, compose(command, settings)
+
+
 def compose(command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """A command's config in plain values: its defaults, then any stored config, then the dotted `settings`."""
     settings = dict(settings)
@@ -76,6 +86,8 @@ def compose(command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     for key in ("model", "data"):
         if isinstance(stored.get(key), dict) and "name" in stored[key]:
             groups[key] = stored[key]["name"]
+        elif isinstance(stored.get(key), str):
+            groups[key] = stored[key]
     if groups.get("data") not in (None, *choices("data")):
         data = str(groups["data"])
         if not is_path(data):
@@ -83,8 +95,10 @@ def compose(command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
         groups["data"], settings = "file", {"data.path": data} | settings
     config = _compose(command, {key: name for key, name in groups.items() if name is not None})
     for key, value in stored.items():
-        if key in config:
-            config[key] = config[key] | value if key in GROUPS and isinstance(value, dict) else value
+        if key in GROUPS and isinstance(value, dict) and key in config:
+            config[key] |= value
+        elif key not in ("fingerprint", *groups):
+            _assign(config, key, value)
     for key, value in settings.items():
         _assign(config, key, value)
     return config
@@ -97,9 +111,7 @@ def _stored(settings: dict[str, Any]) -> dict[str, Any]:
         if not path.is_file():
             raise UserError(f"resume={resume} holds no run: it has no {CONFIG}. Give the out folder of one.")
         return read_yaml(path)
-    if file := settings.get("config"):
-        return {key: value for key, value in read_yaml(Path(file)).items() if key not in ("out", "overwrite", "resume")}
-    return {}
+    return read_yaml(Path(settings["config"]).expanduser()) if settings.get("config") else {}
 
 
 def _compose(command: str, groups: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,3 +8,8 @@ penalty: auto
 tail_weight: 0.0
 transform: auto
 nonnegative: auto
+search:
+  lags: {low: 1, high: 32, log: true}
+  harmonics: {low: 0, high: 5}
+  penalty: {low: 1.0e-8, high: 10.0, log: true}
+  increments: [true, false]

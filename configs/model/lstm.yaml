@@ -16,3 +16,9 @@ penalty: auto
 tail_weight: 0.0
 transform: auto
 nonnegative: auto
+search:
+  hidden_size: {low: 8, high: 96, log: true}
+  layers: {low: 1, high: 3}
+  window: {low: 12, high: 128, log: true}
+  learning_rate: {low: 0.0005, high: 0.03, log: true}
+  weight_decay: {low: 0.001, high: 3.0, log: true}

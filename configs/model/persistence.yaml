@@ -3,3 +3,5 @@
 name: persistence
 transform: auto
 nonnegative: auto
+search:
+  transform: [none, sqrt]  # it shapes the intervals and probabilities alone

@@ -4,3 +4,5 @@ name: seasonal
 season: auto
 transform: auto
 nonnegative: auto
+search:
+  season: {low: 1, high: 60}

@@ -49,7 +49,7 @@ def _dated(frame: pd.DataFrame, time: pd.Index, step: str) -> Table:
 def dengue() -> Dataset:
     """Weekly dengue cases and rain in San Juan, 1990 to 2013 (download)."""
     frame = pd.read_csv(_DENGUE.fetch())
-    time = pd.to_datetime(frame["Year"], format="%Y") + pd.to_timedelta(7 * (frame["Week"] - 1), unit="D")
+    time = pd.to_datetime(frame["Year"].astype(str), format="%Y") + pd.to_timedelta(7 * (frame["Week"] - 1), unit="D")
     table = _dated(frame[["Cases", "Rain"]], pd.DatetimeIndex(time), WEEKS_52)
     return Dataset(table, target=("Cases",), test_size=240)
 

@@ -1,7 +1,7 @@
 """A fitted model's scores on the validation and test ranges, beside the baselines."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,28 +9,28 @@ from datamodules.module import SeriesData
 from datamodules.splits import TEST, TRAIN
 from datamodules.threshold import beyond
 from zoo.analysis.scores import Scores, score, skill
-from zoo.core.calibration import validation_forecasts
 from zoo.core.forecaster import Forecaster
 from zoo.core.forecasts import Forecasts
 from zoo.core.registry import create
 from zoo.core.training import train
+from zoo.metrics.significance import diebold_mariano
 
 log = logging.getLogger(__name__)
 
-BASELINE_SCORES = ("rmse", "mae", "nrmse", "skill", "auc_pr", "brier", "coverage")
+BASELINE_SCORES = ("rmse", "mae", "nrmse", "skill", "auc_pr", "extreme_rmse", "brier", "coverage")
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Attributes:
-    metrics: Flat: `val/…`, `test/…`, `baseline/NAME/…` on the test range, and the model's diagnostics.
-    test: The backtest, or None without a test range.
-    baselines: The baselines' backtests, by name.
+    """What a run reports.
+
+    Attributes:
+        metrics: Flat: `val/…`, `test/…`, `baseline/NAME/…` on the test range, and the model's diagnostics.
+        test: The backtest, or None without a test range.
     """
 
     metrics: Scores
     test: Forecasts | None
-    baselines: dict[str, Forecasts]
 
 
 def fit_baselines(data: SeriesData) -> dict[str, Forecaster]:
@@ -49,14 +49,11 @@ def evaluate(model: Forecaster, data: SeriesData, level: float = 0.9, rows: int 
     extreme = beyond(data.actual[data.part == TRAIN], data.threshold, data.tail)
     metrics: Scores = {"train/events": float(np.sum(extreme[1:] > extreme[:-1]) + extreme[0].sum())}
 
-    held = validation_forecasts(model, data)
-    if model.calibration is not None:
-        held = replace(held, bands=model.calibration.bands(model, held, level))
-    val = score(held, model.schema, level)
-    val["skill"] = skill(val, score(validation_forecasts(baselines["persistence"], data), model.schema))
+    val = score(model.validate(data, level), model.schema, level)
+    val["skill"] = skill(val, score(baselines["persistence"].validate(data), model.schema))
     metrics |= {f"val/{name}": val.get(name) for name in ("rmse", "mae", "nrmse", "skill", "auc_pr")}
     if not np.isfinite(data.actual[data.part == TEST]).any():
-        return Evaluation(metrics | model.diagnostics(data.before_test()), None, {})
+        return Evaluation(metrics | model.diagnostics(data.before_test()), None)
 
     scored = data.first_series(rows, TEST)
     if len(scored.table) < len(data.table):
@@ -72,4 +69,12 @@ def evaluate(model: Forecaster, data: SeriesData, level: float = 0.9, rows: int 
         scores["skill"] = skill(scores, naive["persistence"])
     metrics |= {f"test/{name}": value for name, value in own.items()}
     metrics |= {f"baseline/{name}/{key}": scores[key] for name, scores in naive.items() for key in BASELINE_SCORES}
-    return Evaluation(metrics | model.diagnostics(scored), test, backtests)
+    best = backtests[min(naive, key=lambda name: naive[name]["rmse"] or 0.0)]
+    metrics["test/dm_p"] = diebold_mariano(_losses(test) - _losses(best), model.schema.leads[-1])
+    return Evaluation(metrics | model.diagnostics(scored), test)
+
+
+def _losses(forecasts: Forecasts) -> np.ndarray:
+    """The squared error at each time, summed over the leads and targets that are known."""
+    errors = np.square(forecasts.forecast - forecasts.actual[:, None])
+    return np.nansum(errors, axis=(1, 2))[np.isfinite(errors).any((1, 2))]

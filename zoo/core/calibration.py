@@ -1,5 +1,6 @@
 """A model's held-out errors, and the bands that they put around its forecasts."""
 
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from itertools import product
 from typing import Any
@@ -30,20 +31,22 @@ def validation_forecasts(model: SequenceMap, data: SeriesData) -> Forecasts:
         return forecast_rows(model, data, np.flatnonzero(data.part == VAL))
 
 
-def validation_rollouts(model: SequenceMap, data: SeriesData, steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Held-out rollouts from origins spread over the validation range, and their truths.
+def validation_rollouts(
+    model: SequenceMap, data: SeriesData, steps: int, part: int = VAL
+) -> tuple[np.ndarray, np.ndarray]:
+    """Held-out rollouts from origins spread over the validation range, or a fold's test range, and their truths.
 
     Both are [origins, steps, targets]. There are fewer steps where the range is shorter than twice as many.
     """
-    data = data.first_series(VALIDATION_ROWS, VAL)
-    table, rows = data.measured, np.flatnonzero(data.part == VAL)
+    data = data.first_series(VALIDATION_ROWS, part)
+    table, rows = data.measured, np.flatnonzero(data.part == part)
     segment = table.segment_of(rows)
     ends = rows[np.searchsorted(segment, segment, side="right") - 1] + 1
     room = np.where(rows > table.bounds[segment], ends - rows, 0)
     steps = max(1, min(steps, int(room.max()) // 2))
     origins = rows[room >= steps] - 1
     origins = origins[np.linspace(0, len(origins) - 1, min(ROLLOUTS, len(origins))).astype(int)]
-    with model.held_out():
+    with model.held_out() if part == VAL else nullcontext():
         paths = model.rollouts_from(model.schema.features(table), table.bounds, origins, steps)
     return paths, data.actual[origins[:, None] + np.arange(1, steps + 1)]
 
@@ -80,7 +83,8 @@ class Calibration:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Calibration":
-        return cls(**plain | {"errors": [[ErrorModel(**one) for one in lead] for lead in plain["errors"]]})
+        errors = [[ErrorModel(**one) for one in lead] for lead in plain["errors"]]
+        return cls(errors, plain["growth"], plain["correlation"])
 
     def noise(self, paths: int, steps: int, rng: np.random.Generator, device: torch.device) -> Noise:
         """One-step errors like the held-out ones: independent in time, and joined across targets by a normal copula."""

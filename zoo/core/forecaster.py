@@ -175,7 +175,13 @@ class Forecaster(SequenceMap):
         """Forecast every row of the test range at every lead, as if each truth arrived in its time."""
         self._check_bound()
         check_level(level)
-        forecasts = forecast_rows(self, data, np.flatnonzero(data.part == TEST))
+        return self._with_bands(forecast_rows(self, data, np.flatnonzero(data.part == TEST)), level)
+
+    def validate(self, data: SeriesData, level: float = 0.9) -> Forecasts:
+        """As `backtest`, for the validation range, without what the final refit learned from it."""
+        return self._with_bands(validation_forecasts(self, data), level)
+
+    def _with_bands(self, forecasts: Forecasts, level: float) -> Forecasts:
         if self.calibration is None:
             return forecasts
         return replace(forecasts, bands=self.calibration.bands(self, forecasts, level))

@@ -16,7 +16,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 from tqdm import tqdm
 
-from datamodules.errors import UserError, check_number, unknown
+from datamodules.errors import UserError, check_choice, check_number, unknown
 from datamodules.module import SeriesData
 from zoo.core.checkpoint import read_checkpoint, write_checkpoint
 from zoo.core.forecaster import Forecaster
@@ -84,6 +84,7 @@ def trainer_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
     for key in options.keys() - valid:
         raise unknown("key", f"trainer.{key}", [f"trainer.{one}" for one in valid])
     check_number("trainer.max_epochs", options["max_epochs"], 1, whole=True)
+    check_choice("trainer.strategy", options.get("strategy", "auto"), ["auto", "ddp"])
     return options
 
 
@@ -132,11 +133,13 @@ def train(
 
 
 def train_inside(outer: Trainer, model: Forecaster, data: SeriesData, label: str) -> Forecaster:
-    """Fit a part of the model that `outer` is fitting, with its epochs, device, progress bar and folder."""
+    """Fit a part of the model that `outer` is fitting, with its epochs, devices, progress bar and folder."""
     callbacks: list[Callback] = outer.callbacks  # type: ignore[attr-defined]
     folder = next((one.folder / label for one in callbacks if isinstance(one, EveryEpoch)), None)
     shown = any(isinstance(one, Progress) for one in callbacks)
     options: dict[str, Any] = {"accelerator": outer.strategy.root_device.type}
+    if outer.world_size > 1:
+        options |= {"strategy": "ddp", "devices": outer.num_devices, "num_nodes": outer.num_nodes}
     if 0 < (outer.max_epochs or 0) < 1000:  # 1,000 is what Lightning takes when the user sets none
         options["max_epochs"] = outer.max_epochs
     with torch.enable_grad():

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
-from datamodules.splits import TEST, VAL
+from datamodules.splits import TEST
 from zoo.core.calibration import validation_forecasts
 from zoo.core.contract import State
 from zoo.core.forecaster import Forecaster
@@ -20,9 +20,6 @@ from zoo.core.forecasts import Forecasts, forecast_rows
 from zoo.core.registry import create, load, model_names
 from zoo.core.simplex import follow, pinball_weights, squared_weights
 from zoo.core.training import train_inside
-
-ENOUGH_ROWS = 1000
-"""A validation range with this many rows gives steady weights without folds."""
 
 
 class Ensemble(Forecaster):
@@ -106,7 +103,7 @@ class Ensemble(Forecaster):
         self.register_buffer("rates", torch.zeros(shape[:2], dtype=torch.float64))
 
     def learn(self, data: SeriesData) -> None:
-        short = np.sum(data.part == VAL) < ENOUGH_ROWS and self.settings.weighting != "uniform"
+        short = data.is_short and self.settings.weighting != "uniform"
         # A given checkpoint has seen the folds' rows, so with one the validation range has to do.
         folds = data.folds(self.settings.folds) if short and not self._given else []
         held: list[list[Forecasts]] = [[] for _ in self.members]
@@ -226,6 +223,9 @@ def _check_given(label: str, member: Forecaster, data: SeriesData) -> None:
             f"The member {label} forecasts {schema.target} at leads {schema.leads} and a step of {schema.clock}, "
             f"but the ensemble {list(data.target)} at {list(data.leads)} and {table.clock}. Train them alike."
         )
+    have = {name.casefold() for name in table.columns}
+    if absent := [name for name in schema.inputs if name.casefold() not in have]:
+        raise UserError(f"The member {label} reads {', '.join(absent)}. Add that to data.inputs.")
     if schema.data == data.name and schema.fitted_rows > np.sum(data.part < TEST):
         raise UserError(
             f"The member {label} was fitted on {schema.fitted_rows:,} rows of {data.name}, which reach into this "

@@ -53,13 +53,14 @@ class Seasonal(Forecaster):
 
 
 def _best_season(data: SeriesData) -> int:
-    """The lag, past the first rise, at which the first series' training range best repeats itself."""
+    """The shortest lag at which the first series' training range repeats itself about as well as at any."""
     stop = data.table.bounds[1]
     values = data.table.values[:stop, data.table.locate(data.target)][data.part[:stop] == TRAIN][-20_000:]
     lags = np.arange(1, max(3, min(400, len(values) // 3)))
     errors = np.array([np.square(values[lag:] - values[:-lag]).sum() / max(1, len(values) - lag) for lag in lags])
-    start = max(1, int(np.argmax(np.diff(errors) < 0)))
-    close = errors[start:] <= 1.05 * errors[start:].min() + 1e-9 * errors.max()
-    season = int(lags[start + np.argmax(close)])
+    dips = np.r_[False, (errors[1:-1] <= errors[:-2]) & (errors[1:-1] <= errors[2:]), False]
+    dips[-1] = not dips.any()
+    close = errors <= errors[dips].min() + 0.05 * errors.mean()
+    season = int(lags[np.argmax(dips & close)])
     log.info("The time step implies no season; using %d steps, which fits best. model.season sets it.", season)
     return season

@@ -15,6 +15,8 @@ from datamodules.errors import UserError
 from datamodules.storage import write_text
 
 CONFIG = "config.yaml"
+PLACES = ("out", "overwrite", "resume", "config")
+"""Keys that say where a run goes rather than what it is. They are not stored."""
 WORK = "unfinished"
 """The subfolder that holds the last finished epoch until a run is complete."""
 
@@ -34,12 +36,18 @@ def check_out(config: Mapping[str, Any], products: Iterable[str]) -> None:
 
 
 def open_folder(config: Mapping[str, Any], label: str, products: Iterable[str]) -> Path:
-    """Create `out`, or a new folder under runs/, and write the config. Only the `products` are ever removed."""
+    """`out_folder`, with the config written into it. Only the `products` are ever removed."""
     check_out(config, products)
+    out = out_folder(config, label)
+    discard(out, products)
+    write_yaml(out / CONFIG, {key: value for key, value in config.items() if key not in PLACES})
+    return out
+
+
+def out_folder(config: Mapping[str, Any], label: str) -> Path:
+    """Create `out`, or a new folder under runs/ that is named after `label`."""
     out = _new_folder(label) if config["out"] is None else Path(config["out"]).expanduser()
     out.mkdir(parents=True, exist_ok=True)
-    discard(out, products)
-    write_yaml(out / CONFIG, config)
     return out
 
 
@@ -74,6 +82,25 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise UserError(f"{path} is not a YAML file of settings.")
     return content
+
+
+def differences(stored: Mapping[str, Any], config: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
+    """Which of the dotted settings under `keys` differ. A setting that a later release added does not count."""
+    old, new = (flatten({key: one.get(key) for key in keys}) for one in (stored, config))
+    return [key for key, value in old.items() if new.get(key) != value]
+
+
+def flatten(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Nested settings under dotted keys.
+
+    >>> flatten({"seed": 0, "model": {"units": 9}})
+    {'seed': 0, 'model.units': 9}
+    """
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        inner = flatten(value) if isinstance(value, Mapping) else {}
+        flat |= {f"{key}.{name}": item for name, item in inner.items()} or {key: value}
+    return flat
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:

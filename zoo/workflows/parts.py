@@ -9,6 +9,7 @@ from datamodules.module import SeriesData
 from zoo.core.checkpoint import plain
 from zoo.core.forecaster import Forecaster
 from zoo.core.registry import create, default_settings, load, model_class
+from zoo.core.training import trainer_options
 
 Config = Mapping[str, Any]
 
@@ -30,20 +31,32 @@ def reading_arguments(config: Config) -> tuple[str, dict[str, Any]]:
     return data, options
 
 
+def single_process(trainer: dict[str, Any]) -> dict[str, Any]:
+    """The trainer's settings, for a command that spreads whole fits over workers."""
+    if trainer_options(trainer)["devices"] not in (1, [0]) or trainer.get("strategy") == "ddp":
+        raise UserError("This command runs each fit in one process. Use jobs= or cluster= instead of trainer.devices.")
+    return trainer
+
+
 def make_data(config: Config) -> SeriesData:
     data, options = data_arguments(config)
     return SeriesData(data, **options)
 
 
+def changed_settings(config: Config) -> dict[str, Any]:
+    """The model's settings that differ from its defaults."""
+    section = config["model"]
+    defaults = plain(default_settings(model_class(section["name"]))) | {"name": section["name"]}
+    return {key: value for key, value in section.items() if key != "search" and value != defaults.get(key, ...)}
+
+
 def make_model(config: Config) -> Forecaster:
     """A new model, or with `init` a fitted one to train further."""
-    settings = {key: value for key, value in config["model"].items() if key not in ("name", "search")}
     if config.get("init") is None:
-        return create(config["model"]["name"], **settings, seed=config["seed"])
+        return create(config["model"]["name"], **changed_settings(config), seed=config["seed"])
     start = load(config["init"])
     # The checkpoint says which model it is. Only settings that differ from the defaults override its own.
-    defaults = plain(default_settings(model_class(config["model"]["name"])))
-    changed = {key: value for key, value in settings.items() if key not in defaults or value != defaults[key]}
+    changed = changed_settings(config)
     return create(start.name, **(dict(start.settings) | changed | {"seed": config["seed"]})).start_from(start)
 
 

@@ -1,10 +1,15 @@
 """`zoo train`: fit a model, score it beside the baselines, and write the run folder."""
 
 import logging
+import shlex
 import shutil
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
+
+import torch
+from pytorch_lightning.utilities import rank_zero_only
 
 from datamodules.errors import UserError, check_number
 from datamodules.module import SeriesData
@@ -20,7 +25,7 @@ from zoo.plots.forecast import backtest_figures
 from zoo.plots.generation import generation_figures
 from zoo.plots.style import save
 from zoo.workflows.board import Board
-from zoo.workflows.folder import CONFIG, WORK, check_out, discard, open_folder, read_yaml, write_json
+from zoo.workflows.folder import CONFIG, WORK, check_out, differences, discard, open_folder, read_yaml, write_json
 from zoo.workflows.parts import Config, make_data, make_model, model_section
 from zoo.workflows.summary import summary
 
@@ -31,62 +36,69 @@ FILES = ("metrics.json", "model.ckpt", "test_forecast.csv", "events.out.tfevents
 PRODUCTS = (*FILES, *(f"{name}.png" for name in FIGURES))
 
 
-def run(config: Config) -> Path:
-    """Returns the run folder. `metrics.json` is written last: a folder that has it is a finished run."""
+def run(config: Config, data: SeriesData | None = None) -> None:
+    """`metrics.json` is written last: a folder that has it is a finished run. `data` saves loading it again."""
     resumed = config["resume"] and Path(config["resume"]).expanduser()
     if resumed and (resumed / "metrics.json").exists():
         log.info("%s is finished; there is nothing to resume.", resumed)
-        return resumed
+        return
+    if getattr(rank_zero_only, "rank", 0) > 0:
+        _assist(config, resumed)
+        return
     if not resumed:
         check_out(config, PRODUCTS)
     check_level(config["level"])
     check_number("score_rows", config["score_rows"], 1, whole=True)
     trainer_options(config["trainer"])
-    model, data = make_model(config), make_data(config)
-    if resumed and read_yaml(resumed / CONFIG) != _complete(config, model, data):
+    model, data = make_model(config), data or make_data(config)
+    config = complete(config, model, data)
+    if resumed and differences(read_yaml(resumed / CONFIG), config, ("model", "data", "seed", "fingerprint")):
         raise UserError(
             f"The data or the settings differ from those that {resumed} was started with. Give resume=DIR alone, "
             "with the data as it was, or start a new run."
         )
-    config = _complete(config, model, data)
+    make_model(config).bind(data)  # refuses impossible settings before any folder is touched
     out = resumed or open_folder(config, f"{model.name}-{data.name}", PRODUCTS)
     sizes = [f"{(data.part == part).sum():,}" for part in (TRAIN, VAL, TEST)]
-    log.info("%s on %s: %s training, %s validation and %s test rows → %s", model.name, data.name, *sizes, out)
+    log.info("%s on %s: %s training, %s validation and %s test rows", model.name, data.name, *sizes)
 
     board, start = Board(out), time.perf_counter()
     try:
-        train(model, data, config["trainer"], folder=out / WORK, logger=board, label=model.name)
-    except UserError:
-        # Resuming would only repeat the mistake, and the corrected command should find the folder free.
-        if not resumed:
-            board.finalize("failed")
-            discard(out, PRODUCTS)
-        raise
+        _fit(config, model, data, folder=out / WORK, logger=board, label=model.name)
+        seconds = time.perf_counter() - start
+        model.save(out / "model.ckpt")
+        metrics = _report(config, model, data, out, board, seconds)
+        write_json(out / "metrics.json", metrics)
     except BaseException as error:
-        error.add_note(f"To continue from the last finished epoch: zoo train resume={out}")
+        board.finalize("failed")
+        if isinstance(error, UserError) and not resumed and not (out / "model.ckpt").exists():
+            discard(out, PRODUCTS)  # resuming would repeat the mistake, and the corrected command needs the folder
+        error.add_note(f"To continue from the last finished epoch: zoo train resume={shlex.quote(str(out))}")
         raise
-    seconds = time.perf_counter() - start
-    model.save(out / "model.ckpt")
-    metrics = _report(config, model, data, out, board, seconds)
-    write_json(out / "metrics.json", metrics)
-    shutil.rmtree(out / WORK)
+    shutil.rmtree(out / WORK, ignore_errors=True)
     log.info("\n%s\n\nThe run is in %s", summary(model.name, metrics, model.schema), out)
-    return out
 
 
-def _complete(config: Config, model: Forecaster, data: SeriesData) -> dict[str, Any]:
+def complete(config: Config, model: Forecaster, data: SeriesData) -> dict[str, Any]:
     """The config with every default written out, so that it describes the run whatever later releases choose."""
     task = {key: getattr(data, key) for key in ("target", "inputs", "leads", "test_size", "val_size")}
     section = dict(config["data"]) | plain(task)
     if section.get("path"):
         section["path"] = str(Path(section["path"]).expanduser().resolve())
-    return {
-        **config,
-        "model": model_section(model),
-        "data": section,
-        "resume": None,
-        "fingerprint": data.fingerprint(),
-    }
+    return {**config, "model": model_section(model), "data": section, "fingerprint": data.fingerprint()}
+
+
+def _fit(config: Config, model: Forecaster, data: SeriesData, **where: Any) -> None:
+    """Under DDP the processes part after the fit, and the first one scores every row, once."""
+    train(model, data, config["trainer"], **where)
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
+
+
+def _assist(config: Config, resumed: Path | None) -> None:
+    """What the further processes of DDP do: their share of the fit. They write nothing."""
+    with tempfile.TemporaryDirectory() as nowhere:
+        _fit(config, make_model(config), make_data(config), folder=Path(resumed or nowhere) / WORK)
 
 
 def _report(config: Config, model: Forecaster, data: SeriesData, out: Path, board: Board, seconds: float) -> Scores:

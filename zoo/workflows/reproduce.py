@@ -1,0 +1,98 @@
+"""`zoo reproduce`: rerun the papers' experiments, and write one table."""
+
+import json
+import logging
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from datamodules.errors import check_choice, check_number
+from datamodules.reading import write_csv
+from datamodules.storage import write_text
+from zoo.config import compose
+from zoo.parallel import Workers
+from zoo.resources import choices
+from zoo.workflows.batch import SECONDS, Job, run_jobs
+from zoo.workflows.folder import out_folder, read_yaml
+from zoo.workflows.parts import Config
+from zoo.workflows.summary import number
+
+log = logging.getLogger(__name__)
+
+Case = dict[str, Any]
+"""An entry of a paper's `cases`; docs/architecture.md describes its keys."""
+HEADER = ("Experiment", "Figure", "Paper", "Ours", "Seeds", "Naive baseline", "Target", "CPU s")
+
+
+def run(config: Config) -> None:
+    files = {name: read_yaml(path) for name, path in choices("experiment").items()}
+    papers = {name: file for name, file in files.items() if "cases" in file}
+    names = config["papers"] if isinstance(config["papers"], list) else str(config["papers"]).split(",")
+    names = sorted(papers, key=lambda name: papers[name]["order"]) if names == ["all"] else names
+    for name in names:
+        check_choice("paper", name, papers)
+    if config["seeds"] is not None:
+        check_number("seeds", config["seeds"], 1, whole=True)
+    workers, out = Workers(config["jobs"], config["cluster"]), out_folder(config, "reproduce")
+    cases = [(name, papers[name]["shared"] | case) for name in names for case in papers[name]["cases"]]
+    cases = [(name, case) for name, case in cases if not config["quick"] or case["quick"] is not None]
+    jobs = [_jobs(case, out / (f"{name}-quick" if config["quick"] else name), config) for name, case in cases]
+    log.info("%d runs; the same command with out=%s continues them.", sum(map(len, jobs)), out)
+    run_jobs([job for seeds in jobs for job in seeds], workers)
+
+    rows = [row for (name, case), seeds in zip(cases, jobs, strict=True) for row in _rows(name, case, seeds)]
+    table = pd.DataFrame(rows)
+    text = "\n".join(f"## {papers[name]['title']}\n\n{_markdown(table[table.paper == name])}" for name in names)
+    if config["quick"]:
+        text = f"Quick mode: one seed, small models and short series. These are not the results.\n\n{text}"
+    write_csv(table, out / "results.csv")
+    write_text(out / "results.md", text)
+    print(text)
+
+
+def _jobs(case: Case, folder: Path, config: Config) -> list[Job]:
+    settings = case["settings"] | (case["quick"] if config["quick"] else {})
+    seeds = config["seeds"] or (1 if config["quick"] else case["seeds"])
+    label = re.sub(r"\W+", "-", case["label"]).strip("-")
+    configs = [compose(case["command"], settings | dict.fromkeys(case["seeded"], seed)) for seed in range(seeds)]
+    return [Job(case["command"], one, folder / f"{label}-seed{seed}") for seed, one in enumerate(configs)]
+
+
+def _rows(paper: str, case: Case, jobs: list[Job]) -> Iterator[dict[str, Any]]:
+    results = [json.loads((job.out / case["file"]).read_bytes()) for job in jobs]
+    seconds = np.mean([float((job.out / SECONDS).read_text()) for job in jobs])
+    for figure in case["figures"]:
+        ours, naive = (
+            pd.Series([result.get(figure.get(key)) for result in results], dtype=float) for key in ("key", "baseline")
+        )
+        low, high = figure.get("at_least", -np.inf), figure.get("at_most", np.inf)
+        aimed = np.isfinite(low) or np.isfinite(high)
+        yield {
+            "paper": paper,
+            "experiment": case["label"],
+            "figure": figure["label"],
+            "published": figure.get("paper"),
+            "ours": ours.mean(skipna=False),
+            "ours_sd": ours.std(skipna=False),
+            "seeds": len(jobs),
+            "baseline": naive.mean(skipna=False),
+            "at_least": figure.get("at_least"),
+            "at_most": figure.get("at_most"),
+            "met": bool(low <= ours.mean(skipna=False) <= high) if aimed else None,
+            "cpu_seconds": seconds,
+        }
+
+
+def _markdown(table: pd.DataFrame) -> str:
+    lines = [HEADER, ["---"] * len(HEADER)]
+    for row in table.itertuples():
+        ours = number(row.ours) + (f" ± {number(float(f'{row.ours_sd:.2g}'))}" if pd.notna(row.ours_sd) else "")
+        limits = [f"{sign} {number(float(x))}" for sign, x in (("≥", row.at_least), ("≤", row.at_most)) if pd.notna(x)]
+        target = f"{', '.join(limits)}: {'met' if row.met else '**missed**'}" if limits else "–"
+        cells = (number(row.published), ours, str(row.seeds), number(row.baseline), target, f"{row.cpu_seconds:.0f}")
+        lines.append([row.experiment, row.figure, *cells])
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
