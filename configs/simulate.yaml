@@ -7,5 +7,5 @@ defaults:
   - data: lienard
   - _self_
 
-out: null  # the file: .csv, or .npz with one array a column
+out: null  # the file: .csv, or .npz with one array a column; for a field, .npy [time, y, x]
 overwrite: false  # replace that file

@@ -39,4 +39,4 @@ class Dataset:
     drift: str | None = None
     level: float | None = None
     anomalies: np.ndarray | None = None
-    detection: dict[str, int] | None = None
+    detection: dict[str, float] | None = None

@@ -67,13 +67,16 @@ class Table:
 
     def locate(self, names: Sequence[str]) -> list[int]:
         """The positions of columns. Case and surrounding spaces matter only where they tell two apart."""
-        positions = []
+        positions, exact = [], {column: i for i, column in enumerate(self.columns)}
         for name in names:
+            if name in exact:
+                positions.append(exact[name])
+                continue
             key = name.strip().casefold()
             alike = [i for i, column in enumerate(self.columns) if column.strip().casefold() == key]
-            if name not in self.columns and len(alike) != 1:
+            if len(alike) != 1:
                 raise unknown("column", name, self.columns)
-            positions.append(self.columns.index(name) if name in self.columns else alike[0])
+            positions.append(alike[0])
         return positions
 
     def take(self, keep: np.ndarray) -> "Table":

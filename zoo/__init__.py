@@ -8,13 +8,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from zoo.analysis.anomalies.detection import detect
     from zoo.analysis.fitting import fit
     from zoo.analysis.transitions.forecast import transition
     from zoo.core.registry import load
 
-__all__ = ["fit", "load", "transition"]
+__all__ = ["detect", "fit", "load", "transition"]
 
-_HOMES = {"fit": "analysis.fitting", "load": "core.registry", "transition": "analysis.transitions.forecast"}
+_HOMES = {
+    "detect": "analysis.anomalies.detection",
+    "fit": "analysis.fitting",
+    "load": "core.registry",
+    "transition": "analysis.transitions.forecast",
+}
 
 
 def __getattr__(name: str) -> Any:

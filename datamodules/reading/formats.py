@@ -21,11 +21,12 @@ from datamodules.reading.text import read_text
 from datamodules.reading.workbook import read_workbook
 
 _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_GRIDDED = ", read only as a gridded field: `zoo detect` takes it. Save a series as CSV, Parquet or .npz"
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as plain .xlsx or CSV",
-    b"\x89HDF": "an HDF5 or NetCDF file. Save the series as CSV, Parquet or .npz",
-    b"CDF\x01": "a NetCDF file. Save the series as CSV, Parquet or .npz",
-    b"CDF\x02": "a NetCDF file. Save the series as CSV, Parquet or .npz",
+    b"\x89HDF": f"an HDF5 or NetCDF file{_GRIDDED}",
+    b"CDF\x01": f"a NetCDF file{_GRIDDED}",
+    b"CDF\x02": f"a NetCDF file{_GRIDDED}",
     b"%PDF": "a PDF document. Save the table as CSV",
 }
 

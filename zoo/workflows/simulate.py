@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from datamodules.errors import UserError
+from datamodules.grids import is_field, load_field
 from datamodules.loading import is_named, load
 from datamodules.reading import write_csv
 from datamodules.storage import atomic
@@ -15,10 +16,16 @@ log = logging.getLogger(__name__)
 
 
 def run(config: Config) -> None:
-    out = output_file(config, (".csv", ".npz"))
     name, options = reading_arguments(config)
     if not is_named(name):
         raise UserError(f"data={name} is a file, and there is nothing to simulate. Give a name from `zoo list`.")
+    out = output_file(config, (".npy",) if is_field(name) else (".csv", ".npz"))
+    if is_field(name):
+        frames = load_field(name, **options).read()
+        with atomic(out) as scratch:
+            np.save(scratch, frames)
+        log.info("Wrote %s frames of %s × %s cells to %s", *frames.shape, out)
+        return
     table = load(name, **options).table
     if out.suffix.lower() == ".csv":
         write_csv(table.to_frame(), out)

@@ -1,0 +1,173 @@
+"""From a name, a .npy or NetCDF file, or an array to a gridded field."""
+
+import inspect
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from datamodules.clock import Clock
+from datamodules.errors import UserError, check_choice, unknown
+from datamodules.field import Field, Lazy
+from datamodules.loading import as_names, is_named, option_keys
+from datamodules.sources import sources
+from datamodules.storage import atomic
+
+log = logging.getLogger(__name__)
+
+_NETCDF, _NUMPY = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), b"\x93NUMPY"
+
+
+def is_field(data: Any) -> bool:
+    """Whether `data` is NetCDF, an array or .npy file with three axes, or the name of a built-in field."""
+    if is_named(data):
+        return inspect.signature(sources()[data]).return_annotation is Field
+    if isinstance(data, str | Path):
+        path = Path(data).expanduser()
+        return is_netcdf(path) or (_start(path) == _NUMPY and _mapped(path).ndim >= 3)
+    return isinstance(data, Field) or _is_xarray(data) or getattr(data, "ndim", 0) >= 3
+
+
+def load_field(data: Any, resample: int | list[int] | None = None, **options: Any) -> Field:
+    """Open what `is_field` accepts, without reading its values.
+
+    Args:
+        data: The field.
+        resample: A factor to coarsen the grid by, or its new [rows, columns].
+        options: The settings of a named field. For NetCDF, `target` names the variable and `time` its axis of
+            time. For any file, `missing` gives numbers that mark land.
+    """
+    options = {key: value for key, value in options.items() if value is not None}
+    named, path = is_named(data), Path(data).expanduser() if isinstance(data, str | Path) else None
+    labelled = not named and (_is_xarray(data) or (path is not None and is_netcdf(path)))
+    keys = option_keys(data) if named else ["missing", *(["target", "time"] if labelled else [])]
+    for key in options.keys() - keys:
+        raise unknown("key for this field", f"data.{key}", [f"data.{one}" for one in (*keys, "resample")])
+    missing = options.pop("missing", None)
+    if named:
+        field = sources()[data](**options)
+    elif labelled:
+        field = _from_xarray(data if path is None else _open_netcdf(path), **options)
+    elif isinstance(data, Field):
+        field = data
+    else:
+        field = Field.from_array(_checked(np.asanyarray(data) if path is None else _mapped(path)))
+    if missing is not None:
+        field = _masked(field, missing)
+    return field if resample is None else field.resampled(resample)
+
+
+def is_netcdf(path: str | Path) -> bool:
+    """Whether a file's first bytes are those of NetCDF."""
+    return _start(Path(path).expanduser()).startswith(_NETCDF)
+
+
+def write_netcdf(field: Field, arrays: Mapping[str, np.ndarray], path: Path) -> None:
+    """Write arrays [time, y, x] or [y, x] with the coordinates of a field that was read from NetCDF."""
+    import xarray
+
+    axes = {axis.name: axis for axis in (field.time, field.y, field.x)}
+    dataset = xarray.Dataset({name: (list(axes)[-array.ndim :], array) for name, array in arrays.items()}, axes)
+    with atomic(path) as scratch:
+        dataset.to_netcdf(scratch)
+
+
+def _start(path: Path) -> bytes:
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(len(_NUMPY))
+
+
+def _is_xarray(data: Any) -> bool:
+    return type(data).__module__.startswith("xarray") and len(data.sizes) >= 3
+
+
+def _mapped(path: Path) -> np.ndarray:
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        raise UserError(f"{path.name} is damaged, or holds objects ({error}). Save plain numbers again.") from None
+
+
+def _checked(values: Any) -> Any:
+    if values.ndim != 3 or not values.size or values.dtype.kind not in "biuf":
+        raise UserError(
+            f"A field holds real numbers as [time, y, x], and this is {values.dtype} of shape {list(values.shape)}. "
+            "Select one level or member first."
+        )
+    return values
+
+
+def _masked(field: Field, missing: float | Sequence[float]) -> Field:
+    marks = np.atleast_1d(missing)
+    if marks.dtype.kind not in "iuf":
+        raise UserError(f"data.missing={missing} is not possible: for a field it must be a number, or a list of them.")
+
+    def part(*slices: slice) -> np.ndarray:
+        values = field.read(*slices)
+        return np.where(np.isin(values, [*marks, *marks.astype(np.float32)]), np.nan, values)
+
+    return replace(field, values=Lazy(part))
+
+
+def _open_netcdf(path: Path) -> Any:
+    extra = 'Install the extra: pip install ".[xarray]"'
+    try:
+        import xarray
+    except ImportError:
+        raise UserError(f"{path.name} is a NetCDF file, which needs xarray. {extra}") from None
+    try:
+        return xarray.open_dataset(path, cache=False, decode_timedelta=False)
+    except (OSError, ValueError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise UserError(f"{path.name} cannot be read as NetCDF ({cause}). Copy it again. Or: {extra}") from None
+
+
+def _from_xarray(data: Any, target: str | None = None, time: str | None = None) -> Field:
+    array = _variable(data, target) if hasattr(data, "data_vars") else data
+    if array.ndim > 3:
+        array = array.squeeze(drop=True)
+    axes = {str(name): array.get_index(name) for name in _checked(array).dims}
+    if time is None:
+        timed = (name for name, axis in axes.items() if axis.dtype.kind in "MO" or name.lower() in ("time", "t"))
+        time = next(timed, next(iter(axes)))
+    check_choice("data.time", time, axes)
+    times = axes.pop(time)
+    if not (times.is_monotonic_increasing and times.is_unique):
+        raise UserError(f"The axis {time!r} does not rise from frame to frame. Sort it, or name another in data.time.")
+    for name, axis in axes.items():
+        axes[name] = (axis if axis.dtype.kind in "iuf" else pd.RangeIndex(len(axis))).rename(name)
+    array, (y, x), clock = array.transpose(time, ...), axes.values(), _clock(times)
+    year = clock.periods[-1] if clock.periods else None
+    values = Lazy(lambda *slices: array[slices].to_numpy())
+    return Field(values, times.rename(time), y, x, str(array.name or "value"), clock, year)
+
+
+def _variable(dataset: Any, target: str | None) -> Any:
+    gridded = [str(name) for name, array in dataset.data_vars.items() if array.ndim >= 3]
+    names = as_names(target) or gridded
+    if not gridded:
+        raise UserError("The file has no variable over time and two axes of space. Save a series as CSV or Parquet.")
+    if len(names) > 1:
+        raise UserError(f"A field is one variable. Choose it with data.target: {', '.join(gridded)}.")
+    check_choice("data.target", names[0], gridded)
+    return dataset[names[0]]
+
+
+def _clock(times: pd.Index) -> Clock:
+    """The step of regular dates. Other frames are counted."""
+    if times.dtype.kind not in "Miuf" or len(times) < 3:
+        return Clock()
+    steps = np.diff(times.to_numpy()).astype(np.float64)
+    if steps.max() > 1.5 * steps.min():
+        log.warning("The frames are not evenly spaced in time, and are read as if they were. Add missing ones as NaN.")
+    try:
+        clock = Clock(pd.infer_freq(times) if isinstance(times, pd.DatetimeIndex) else None)
+        return clock if clock.periods else Clock()
+    except ValueError:
+        return Clock()
