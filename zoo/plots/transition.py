@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
-from matplotlib.ticker import NullLocator
 
 from zoo.analysis.transitions.evaluation import COIN
 from zoo.analysis.transitions.forecast import Transition
@@ -30,7 +30,10 @@ def plot_fan(result: Transition, title: str, path: Path) -> None:
     if "actual" in frame:
         fan.plot(time, frame["actual"], color=TRUTH, linewidth=1, linestyle="--", label="truth")
     fan.axhline(summary["level"], color=EXTREME, linewidth=1, label="level")
-    fan.set_ylim(fan.get_ylim())  # a stray path must not squash the rest
+    # Paths that run away must not squash the rest.
+    known = pd.Series([summary["level"], *past, *frame.get("actual", [])])
+    margin = 3 * (known.max() - known.min())
+    fan.set_ylim(np.clip(fan.get_ylim(), known.min() - margin, known.max() + margin))
     shown = result.paths[:: -(-len(result.paths) // SHOWN_PATHS)]
     fan.plot(time, shown.T, color=MODEL, alpha=0.15, linewidth=0.6, zorder=1)
     when = f", median at row {result.crossing_median}" if result.crossing_median is not None else ""
@@ -60,8 +63,8 @@ def plot_scores(scores: pd.DataFrame, title: str, path: Path) -> None:
         axis.set_xscale("function", functions=(lambda lead: abs(lead) ** 0.5, lambda root: root**2))
         axis.set_xlim(0.7 * leads[0], 1.08 * leads[-1])
         axis.set_xticks(leads)
-        axis.xaxis.set_minor_locator(NullLocator())
     axes[0].axhline(COIN, color=TRUTH, linewidth=0.8, linestyle=":", label="always one half")
+    axes[1].set_ylim(bottom=0)
     for axis in axes[2:]:
         axis.set(xlabel="lead (steps)", ylim=(-0.03, 1.03))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)

@@ -140,9 +140,9 @@ class Committee:
         made = list(tqdm(results, "Committee" if questions else "Selecting", len(seats), leave=False, disable=None))
         reach = np.empty(len(seats))
         for signal, (series, _) in read.items():
-            own, (low, high) = np.flatnonzero(seated == signal), signal.limits(series)
+            own = np.flatnonzero(seated == signal)
             for forecasts in (one for i in own for one in made[i]):
-                forecasts[~((low <= forecasts) & (forecasts <= high)).all(2)] = np.nan
+                forecasts[signal.absurd(forecasts, series)] = np.nan
             paths = signal.paths(windows.record, np.concatenate([made[i][0] for i in own], 1))
             reach[own] = _reach(np.abs(paths - truth[:, None]) / (TOLERANCE * past.x.std()))
         return reach, made

@@ -45,7 +45,7 @@ class Protocol:
         leads: The steps from the origin to the crossing, or to the quiet window's own row.
         slack: The steps by which a forecast crossing may be late.
         history: The rows that a committee learns from.
-        fits: The cases are shared among this many committees. Each learns from what precedes its first case.
+        fits: The cases are shared among about this many committees. Each learns from what precedes its first case.
     """
 
     events: int
@@ -113,8 +113,7 @@ def find_cases(runs: Iterable[Dataset], level: float | None, protocol: Protocol)
 def evaluate(cases: list[Case], committee: Committee, drift: Given, level: float, protocol: Protocol) -> pd.DataFrame:
     """One row for each method, lead, case and kind of window: the probability, and the median crossing's error."""
     leads, rows = sorted(set(protocol.leads)), []
-    groups = np.array_split(np.arange(len(cases)), min(protocol.fits, len(cases)))
-    for group in tqdm(groups, "Evaluating", unit="fit", leave=False, disable=None):
+    for group in tqdm(_groups(cases, level, protocol.fits), "Evaluating", unit="fit", leave=False, disable=None):
         first = cases[group[0]]
         stop = first.quiet - leads[-1] + 1
         past = first.record[stop - protocol.history : stop]
@@ -131,6 +130,15 @@ def evaluate(cases: list[Case], committee: Committee, drift: Given, level: float
                 scores = {"probability": probability, "late": (steps.median(axis=1) - lead).where(labels["crosses"])}
                 rows.append(pd.DataFrame({"method": method, "lead": lead} | labels | scores))
     return pd.concat(rows, ignore_index=True)
+
+
+def _groups(cases: list[Case], level: float, fits: int) -> list[np.ndarray]:
+    """About `fits` groups of case numbers, each from one side: a direct forecast knows only the wells it has seen."""
+    below, groups = np.array([case.record.x[case.quiet] < level for case in cases]), []
+    for side in np.unique(below):
+        numbers = np.flatnonzero(below == side)
+        groups += np.array_split(numbers, np.clip(round(fits * len(numbers) / len(cases)), 1, len(numbers)))
+    return groups
 
 
 def _contexts(cases: list[Case], lead: int) -> Record:

@@ -202,7 +202,7 @@ def _usable(paths: np.ndarray) -> np.ndarray:
     if len(kept) < 0.75 * len(paths):
         log.warning("%d of %d forecasts diverged and were dropped. %s", len(paths) - len(kept), len(paths), remedy)
     if ended := int(np.isnan(kept[:, -1]).sum()):
-        log.warning("%d paths run away, or reach an x where the drift is undefined. They keep their last value.", ended)
+        log.warning("%d paths run away or become undefined, and keep their last value.", ended)
     return pd.DataFrame(kept).ffill(axis=1).to_numpy()
 
 

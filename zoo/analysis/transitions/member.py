@@ -52,7 +52,7 @@ class Member:
 
 
 def consult(member: Member) -> list[np.ndarray]:
-    """The forecasts [origins, paths, steps] for the windows, then for each question. NaN where one diverged.
+    """The forecasts [origins, paths, steps] for the windows, then for each question. NaN once one diverges.
 
     The first path is the plain forecast. For a question `paths` more follow, to each step of which one of the
     member's own held-out one-step errors is added.
@@ -95,7 +95,10 @@ def _rollout(model: Forecaster, last: Tensor, steps: int, state: State, noise: T
         return model.rollout(last, steps, state, noise)[..., 0].numpy()
     except Diverged as diverged:
         if diverged.paths == len(last):
-            return np.full((len(last), steps), np.nan)
+            made, sound = np.full((len(last), steps), np.nan), diverged.step - 1
+            if sound:
+                made[:, :sound] = _rollout(model, last, sound, state, None if noise is None else noise[:, :sound])
+            return made
     halves = []
     for half in (slice(len(last) // 2), slice(len(last) // 2, None)):
         part = {key: value[half] for key, value in state.items()}

@@ -14,7 +14,7 @@ RULES = {
     "quintic": np.array([11, -93, 802, 802, -93, 11]) / 1440,
 }
 """The mean of F over one step, as weights of the rows around it. Their errors are of order dt, dt² and dt⁶."""
-MOST_SUBSTEPS = 20
+MOST_SUBSTEPS, RUNAWAY = 20, 1e6
 
 
 class Signal(Protocol):
@@ -31,8 +31,8 @@ class Signal(Protocol):
     def read(self, record: Record) -> np.ndarray:
         """The series [..., fewer rows]."""
 
-    def limits(self, series: np.ndarray) -> tuple[float, float]:
-        """The range outside which a forecast of it is absurd."""
+    def absurd(self, forecasts: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Which values of the forecasts [..., steps] to discard, given the series that was learned."""
 
     def paths(self, record: Record, forecasts: np.ndarray) -> np.ndarray:
         """x [origins, paths, steps] after `record` [origins, rows], from forecasts [origins, paths, lag + steps]."""
@@ -51,8 +51,9 @@ class Direct:
     def read(self, record: Record) -> np.ndarray:
         return record.x
 
-    def limits(self, series: np.ndarray) -> tuple[float, float]:
-        return _widened(series, 10)  # a transition may lead far from all that was seen
+    def absurd(self, forecasts: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """Only the end of a path: a transition leads away from all that was seen, and there a model may blow up."""
+        return np.logical_or.accumulate(_outside(forecasts, series, 10), -1)
 
     def paths(self, record: Record, forecasts: np.ndarray) -> np.ndarray:
         return forecasts
@@ -82,21 +83,22 @@ class Forcing:
         around = np.lib.stride_tricks.sliding_window_view(self.drift(record.x, record.t), len(weights), axis=-1)
         return slopes[..., self.lag : slopes.shape[-1] - self.lag] - (around * weights).sum(-1)
 
-    def limits(self, series: np.ndarray) -> tuple[float, float]:
-        return _widened(series, 1)
+    def absurd(self, forecasts: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """All of a path that strays: the forcing stays in its range, whatever x does."""
+        return np.broadcast_to(_outside(forecasts, series, 1).any(-1, keepdims=True), forecasts.shape)
 
     @np.errstate(all="ignore")
     def paths(self, record: Record, forecasts: np.ndarray) -> np.ndarray:
         """Integrate. A path that runs away ends at a far bound, and is NaN after that, as where F is undefined."""
         forcing, dt = forecasts[..., self.lag :], record.step
         x, start = (np.repeat(last[:, -1:], forcing.shape[1], 1) for last in (record.x, record.t))
-        low, high = _widened(record.x, 1e4)
-        substeps, paths = self._substeps(record), np.empty(forcing.shape)
+        size = 1 + np.abs(record.x).max()
+        substeps, paths = self._substeps(record, 1e-7 * size), np.empty(forcing.shape)
         for step in range(forcing.shape[2]):
             for part in range(substeps):
                 x = self._advance(x, start + (step + part / substeps) * dt, forcing[..., step], dt / substeps)
-            paths[..., step] = x.clip(low, high)
-            x = np.where((low < x) & (x < high), x, np.nan)
+            paths[..., step] = x.clip(-RUNAWAY * size, RUNAWAY * size)
+            x = np.where(np.abs(x) < RUNAWAY * size, x, np.nan)
         return paths
 
     def _advance(self, x: np.ndarray, t: np.ndarray, f: np.ndarray, h: float) -> np.ndarray:
@@ -109,15 +111,15 @@ class Forcing:
         k4 = self.drift(x + h * k3, t + h) + f
         return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
-    def _substeps(self, record: Record) -> int:
+    def _substeps(self, record: Record, nudge: float) -> int:
         """Enough that h |∂F/∂x| ≤ 1/2 where x has been."""
         if self.rule == "euler":
             return 1
-        nudge = 1e-4 * np.ptp(record.x)
         slope = np.abs(self.drift(record.x + nudge, record.t) - self.drift(record.x, record.t)) / nudge
         return int(np.clip(np.ceil(2 * record.step * np.nan_to_num(slope).max()), 1, MOST_SUBSTEPS))
 
 
-def _widened(values: np.ndarray, times: float) -> tuple[float, float]:
-    margin = times * np.ptp(values)
-    return float(values.min() - margin), float(values.max() + margin)
+def _outside(forecasts: np.ndarray, series: np.ndarray, widths: float) -> np.ndarray:
+    """Where a forecast is NaN, or so many `widths` of the series' range beyond it."""
+    margin = widths * np.ptp(series)
+    return ~((series.min() - margin <= forecasts) & (forecasts <= series.max() + margin))
