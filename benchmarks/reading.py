@@ -60,19 +60,20 @@ def measure(path: Path, ours: bool, arguments: dict[str, Any] | None) -> tuple[f
 
 
 def main(rows: int) -> None:
-    print(f"| File | MB | Seconds, {rows // 10:,} rows | Seconds, {rows:,} | Ratio | Peak MB | pandas: seconds, MB |")
-    print("|---|---|---|---|---|---|---|")
+    print(f"{rows:,} rows, and a tenth of them")
+    print("| File | MB | Seconds, a tenth | Seconds | Ratio | Peak MB, a tenth | Peak MB | pandas: seconds, MB |")
+    print("|---" * 8 + "|")
     context = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, context.Pool(1, maxtasksperchild=1) as pool:
         path = Path(folder, "data")
         for kind in KINDS:
-            small, _ = pool.apply(measure, (path, True, write(kind, rows // 10, path)))
+            small, small_peak = pool.apply(measure, (path, True, write(kind, rows // 10, path)))
             arguments = write(kind, rows, path)
             large, peak = pool.apply(measure, (path, True, arguments))
             plain, plain_peak = pool.apply(measure, (path, False, arguments))
             print(
                 f"| {kind} | {path.stat().st_size / 1e6:.0f} | {small:.2f} | {large:.2f} | {large / small:.1f} "
-                f"| {peak:.0f} | {plain:.2f}, {plain_peak:.0f} |"
+                f"| {small_peak:.0f} | {peak:.0f} | {plain:.2f}, {plain_peak:.0f} |"
             )
 
 

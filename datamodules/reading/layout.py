@@ -26,7 +26,9 @@ HEAD = 400
 
 _NUMBER = re.compile(r"[-+−(]?[$€£¥]? ?-?([.,]?\d[\d.,:' \xa0\u202f]*([ed][-+]?\d+)?|inf(inity)?) ?[-)%$€£¥]?")
 _COMMENT = re.compile(r"\s*(#+|%+|//|!)\s*")
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|avg)\b", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|avg|median|min|max)\b", re.IGNORECASE
+)
 _UNIT = re.compile(r"[(\[].*[)\]]|units?|[-%°].*|(yyyy|dd|mm)[-/.].*", re.IGNORECASE)
 _FIGURE = re.compile(r"^[^(\[]*\b\d+[.,]\d\d")
 _TIME = re.compile(r"\b(date|time|datetime|timestamp|year)\b", re.IGNORECASE)
@@ -166,7 +168,9 @@ def _choose_header(above: Sequence[Row], width: int, options: Options) -> Row | 
         return fits, len(names & wanted), min(len(names), width), timed, texts, row[0]
 
     rows = [row for row in above[-4:] if 2 * trimmed(row[1]) > width or merit(row)[1]]
-    return max(rows, key=merit, default=None)
+    # Names lie in one block with any groups and units; a title stands apart.
+    block = [row for i, row in enumerate(rows) if rows[-1][0] - row[0] == len(rows) - 1 - i or merit(row)[1]]
+    return max(block, key=merit, default=None)
 
 
 def _uncommented(rows: Sequence[Row], width: int, options: Options) -> list[Row]:

@@ -106,7 +106,7 @@ def _numeric_step(time: np.ndarray, follows: np.ndarray) -> tuple[Clock, np.ndar
     typical = _typical(intervals[follows])
     if time.dtype.kind in "iu" and typical < 100:
         return Clock(int(typical)), _faults(intervals / typical, follows, 0)
-    single = follows & (abs(intervals / typical - 1) < 0.4)
+    single = follows & (abs(intervals - typical) < 0.4 * typical)
     step = float(intervals[single].mean())
     # Rounding moves each time a little, but the errors do not add up along a run of single steps.
     errors = np.where(single, intervals - step, 0)

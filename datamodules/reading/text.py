@@ -4,11 +4,9 @@ import csv
 import io
 import logging
 import re
-from collections import Counter
 from collections.abc import Iterator
 from itertools import islice, takewhile
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
@@ -66,9 +64,9 @@ def _head(data: bytes) -> list[str]:
     count = size = 0
     for line in io.BytesIO(data):
         lines.append(line.decode().rstrip("\n"))
-        if line.strip() and not is_comment(lines[-1:]):
+        if re.search(rb"\d", line) and not is_comment(lines[-1:]):
             count, size = count + 1, size + len(line)
-        if count >= HEAD or (size > _HEAD_BYTES and count > 10):
+        if count >= HEAD or (size > _HEAD_BYTES and count > 10) or len(lines) > 100 * HEAD:
             break
     return lines
 
@@ -95,39 +93,36 @@ def _spaced(line: str, delimiter: str) -> str:
 
 
 def _delimiter(head: list[str], options: Options) -> str:
-    """The delimiter that cuts most lines into equally many cells, and leaves the values whole."""
+    """The first delimiter that frees values on a fair share of the lines, without cutting through them."""
     if head and (hint := re.fullmatch(r'"?sep=(.)"?[,;\t]*', head[0], re.IGNORECASE)):
         return hint[1]
-    lines = [line for line in head[options.header or 0 :] if line.strip() and not is_comment([line])]
+    lines = [line for line in head if line.strip() and not is_comment([line])]
     body = [line for line in lines if re.search(r"\d", line)][-60:]
-    if not body:
-        return ","
-    whole = np.mean([kind(line.strip('"')) == "value" for line in body]) > 0.5
-    for delimiter in "\t;|, ":
-        rows = [_split(line, delimiter) for line in body]
-        width, count = Counter(map(len, rows)).most_common(1)[0]
-        values = sum(any(kind(cell) == "value" for cell in row) for row in rows)
-        if width == 1 or 2 * sum(len(row) > 1 for row in rows) <= len(rows) or 2 * values < count:
-            continue
-        if whole and delimiter in ", ":
-            # `12,5` or `1 234` is one number if its header is one name, or if the user says so.
-            titles = list(takewhile(lambda line: kind(line.strip('"')) != "value", lines))
-            titled = bool(titles) and len(_split(titles[-1], delimiter)) == 1
-            single = all(
-                re.fullmatch(r'"?-?[\d.]+(,\d+)?|-?\d{1,3}([, ]\d{3})+([.,]\d+)?"?', line) for line in body[-5:]
-            )
-            if (single and (titled or options.decimal == ",")) or is_date(body[-1].strip().lower()):
-                continue
-        if delimiter == "," and _commas_are_decimal(rows, lines):
-            continue
-        return delimiter
+    freed = {}
+    for delimiter in "\t;|, " + _ONE_COLUMN:
+        rows = (_split(line, delimiter) for line in body)
+        cut = (row for row in rows if len(row) > 1 or delimiter == _ONE_COLUMN)
+        freed[delimiter] = [row for row in cut if any(kind(cell) == "value" for cell in row)]
+    most = max(map(len, freed.values()))
+    for delimiter, valued in freed.items():
+        if 2 * len(valued) > most and not _cuts_values(delimiter, valued, lines, options):
+            return delimiter
     return _ONE_COLUMN
 
 
-def _commas_are_decimal(rows: list[list[str]], lines: list[str]) -> bool:
-    """Whether cutting at commas leaves pieces such as `5 13`, as it does to `12,5 13,1`."""
+def _cuts_values(delimiter: str, rows: list[list[str]], lines: list[str], options: Options) -> bool:
+    """Whether the commas or spaces that gave `rows` lie within values: `12,5`, `1 234`, `12,5 13,1`, a date."""
+    if delimiter not in ", ":
+        return False
+    titles = takewhile(lambda cells: "value" not in map(kind, cells), (_split(line, delimiter) for line in lines))
+    names = [0, *map(len, titles)][-1]
+    whole = [delimiter.join(row) for row in rows[-5:]]
+    if all(is_date(line.lower()) for line in whole):
+        return True
+    if all(re.fullmatch(r"-?[\d.]+,\d+|-?\d{1,3}([, ]\d{3})+([.,]\d+)?", line) for line in whole):
+        return names == 1 or options.decimal == ","
     joined = sum(any(re.fullmatch(r"[-\d.:/]+\s+-?\d+", cell.strip()) for cell in row) for row in rows)
-    return 2 * joined > len(rows) and not any('"' in line for line in lines[-5:])
+    return delimiter == "," and names != len(rows[-1]) and 2 * joined > len(rows)
 
 
 def _rows(data: bytes, delimiter: str, origin: str, first: int = 1) -> Iterator[Row]:

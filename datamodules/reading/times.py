@@ -54,6 +54,8 @@ def _from_column(cells: Cells, column: pd.Series, options: Options) -> pd.Index:
         remedy = "Write dates as 2024-01-31, name another column as data.time, or count rows with data.time=none."
         raise cells.fault(column, np.arange(len(column)) == 0, "is not a date or a number", remedy)
     numbers = parse_numbers(cells, column, options)
+    if (vast := abs(numbers) > 1e19).any():
+        raise cells.fault(column, vast, "is too large for a time", "Correct it.")
     if (dates := _coded_dates(numbers, column)) is not None:
         if dates.hasnans:
             raise cells.fault(column, dates.isna(), "is not in the calendar", "Correct it.")
