@@ -5,8 +5,9 @@ conditional: false
 flow_layers: 2
 bins: 8
 hidden_size: 32
-units: 500
-leak: [0.01, 1.0]
+units: 300
+leak: [0.005, 1.0]
+input_scale: [0.02, 1.0]
 batch_size: 512
 patience: 6
 learning_rate: 0.01
@@ -15,7 +16,6 @@ clip: 1.0
 layers: 1
 degree: 3
 spectral_radius: 0.6
-input_scale: [0.1, 3.0]
 bias_scale: 1.0
 washout: 100
 precision: 32
@@ -26,11 +26,3 @@ penalty: auto
 tail_weight: 0.0
 transform: auto
 nonnegative: auto
-search:
-  units: {low: 30, high: 1000, log: true}
-  spectral_radius: {low: 0.1, high: 1.4}
-  degree: {low: 1, high: 10}
-  input_scale: {low: 0.02, high: 5.0, log: true}
-  leak: {low: 0.03, high: 1.0, log: true}
-  penalty: {low: 1.0e-10, high: 100.0, log: true}
-  conditional: [false, true]

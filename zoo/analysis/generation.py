@@ -88,8 +88,9 @@ def score_paths(model: Forecaster, data: SeriesData) -> Generation | None:
         except Diverged as error:
             log.warning("test/w2%s is not defined. %s", source, error)
             result.metrics[f"test/w2{source}"] = None
-    held = np.broadcast_to(actual[:, row - 1 : row], (count, len(result.times), actual.shape[2]))
-    result.metrics["test/w2_persistence"] = float(wasserstein(result.paths[DATA][:, result.times], held).mean())
+    held, truth = np.broadcast_arrays(actual[:, row - 1 : row], result.paths[DATA][:, result.times])
+    result.metrics["test/w2_persistence"] = float(wasserstein(truth, held).mean())
+    result.metrics["test/crps_persistence"] = float(crps(held[None], truth).mean())
     if steps >= LEAST_STEPS:
         _score_dynamics(result)
     result.metrics = {key: x if x is not None and np.isfinite(x) else None for key, x in result.metrics.items()}

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from zoo.core.forecaster import Forecaster
 
 HORIZON, PATHS = 100, 100
+LEAST_PAST = 20
+"""A shorter past is led by repeats of its first row, so that a state can form."""
 MOST_VALUES = 2**31
 CHUNK_PATHS, CHUNK_VALUES = 2048, 2**22
 """What one rollout takes on at most."""
@@ -49,8 +51,9 @@ class Starts:
             for batch in torch.tensor(alike).split(BATCH):
                 first = torch.tensor([spans[series][0] for series in batch])[:, None]
                 state: Any = None
-                # A past of one row is read twice, so that there is a state.
-                for times in torch.arange(max(1, length - 1)).split(ROWS // len(batch)):
+                for times in (
+                    torch.arange(min(0, length - LEAST_PAST), length - 1).clamp(min=0).split(ROWS // len(batch))
+                ):
                     _, state = model(features[first + times].to(model.device), state)
                 states.append(state)
                 order.append(batch)

@@ -1,6 +1,6 @@
 """A reservoir with a normalizing flow on its errors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,19 +13,22 @@ from datamodules.errors import check_choice, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import TEST, TRAIN, VAL
 from datamodules.threshold import beyond
+from zoo.core.autoregression import Examples
 from zoo.core.calibration import decoded_bands, encoded_threshold
 from zoo.core.contract import Noise
 from zoo.core.descent import Descent
 from zoo.core.flow import ErrorFlow, spread_of
 from zoo.core.forecasts import Forecasts
 from zoo.core.history import History
-from zoo.core.sampling import Starts
+from zoo.core.sampling import LEAST_PAST, Starts
 from zoo.models.esn import ESN
 
-MOST_STEPS = 50
+MOST_STEPS = 32
 """Gradient steps in an epoch."""
-MOST_ERRORS, SCORED_ERRORS = 2**19, 2**15
+MOST_ERRORS, SCORED_ERRORS = 2**19, 2**14
 """Of each range so many errors are kept, over all leads, and so many give the validation loss."""
+COLD_SHARE, COLD_LENGTH = 32, 256
+"""One stretch in so many, of up to so many steps, is also fitted from a cold start."""
 BAND_PATHS, BAND_VALUES = 2000, 2**25
 
 
@@ -61,13 +64,15 @@ class RCNF(Descent, ESN):
         flow_layers: int = 2,
         bins: int = 8,
         hidden_size: int = 32,
-        units: int = 500,
-        leak: float | Sequence[float] = (0.01, 1.0),
+        units: int = 300,
+        leak: float | Sequence[float] = (0.005, 1.0),
+        input_scale: float | Sequence[float] = (0.02, 1.0),
         batch_size: int = 512,
         patience: int = 6,
         **shared: Any,
     ) -> None:
-        super().__init__(units=units, leak=leak, batch_size=batch_size, patience=patience, **shared)
+        reservoir: dict[str, Any] = {"units": units, "leak": leak, "input_scale": input_scale}
+        super().__init__(batch_size=batch_size, patience=patience, **reservoir, **shared)
         check_choice("model.conditional", str(conditional).lower(), ["true", "false"])
         check_number("model.flow_layers", self.settings.flow_layers, 0, 32, whole=True)
         check_number("model.bins", self.settings.bins, 2, 256, whole=True)
@@ -87,6 +92,23 @@ class RCNF(Descent, ESN):
         self.material = None
         self.prepare()
         self.network.start(self.material[TRAIN].values * self._widening, self.material[TRAIN].states)
+
+    def examples(self, data: SeriesData, shared: bool = False) -> Iterator[Examples]:
+        """All examples, then a few stretches again with the reservoir started cold.
+
+        Without these the readout leans on slow units where it need not, and errs wildly after a short warm-up.
+        """
+        again = []
+        for block in super().examples(data, shared):
+            yield block
+            if (length := min(COLD_LENGTH, block.rows.shape[1])) > LEAST_PAST:
+                parts = block.rows, block.real, block.drive, block.direct, block.outputs, block.weights[TRAIN]
+                stretches = (x.unfold(1, length, length).movedim(-1, 2).flatten(0, 1) for x in parts)
+                again.append([x[COLD_SHARE - 1 :: COLD_SHARE].clone() for x in stretches])
+        for rows, real, drive, direct, outputs, weights in again:
+            weights[:, : LEAST_PAST - 1] = 0
+            if weights.any():
+                yield Examples(rows, real, True, drive, direct, outputs, torch.stack([weights, 0 * weights]))
 
     def prepare(self) -> np.ndarray:
         if self.material is None:
