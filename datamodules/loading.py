@@ -11,23 +11,12 @@ import pandas as pd
 
 from datamodules.dataset import Dataset
 from datamodules.errors import UserError, unknown
+from datamodules.keys import TASK_KEYS
 from datamodules.reading import read
 from datamodules.sources import is_path, sources
 
 Data = str | Path | pd.DataFrame | pd.Series | np.ndarray | Dataset
 Names = str | Sequence[str] | None
-TRAINING_KEYS = (
-    "leads",
-    "test_size",
-    "val_size",
-    "train_size",
-    "threshold",
-    "tail",
-    "train_noise",
-    "test_noise",
-)
-TASK_KEYS = ("target", "inputs", "seed", *TRAINING_KEYS)
-"""The `data.*` keys that all data has."""
 
 
 def is_named(data: Data) -> bool:

@@ -73,7 +73,6 @@ def wait_until(condition, process):
 
 
 def metrics_of(folder):
-    """A run's scores, without its time."""
+    """A run's scores, without its time and those that are not defined."""
     metrics = json.loads(Path(folder, "metrics.json").read_text())
-    del metrics["train/seconds"]
-    return metrics
+    return {key: value for key, value in metrics.items() if value is not None and key != "train/seconds"}

@@ -129,7 +129,7 @@ def flip_a_bit(path):
         (edited(lambda c: c[KEY].update(model="os")), "Unknown model"),
         (edited(lambda c: c["hyper_parameters"].update(_instantiator="os.system")), "Unknown key"),
         (edited(lambda c: c["state_dict"].pop("readout")), "damaged"),
-        (edited(lambda c: c["state_dict"]["reservoir.columns"].fill_(10**6)), "out of range"),
+        (edited(lambda c: c["state_dict"]["reservoir.starts"].fill_(10**6)), "out of range"),
     ],
 )
 def test_a_bad_checkpoint_gets_a_message_and_runs_nothing(tmp_path, spoil, message):

@@ -13,6 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
 from datamodules.errors import UserError, check_choice, unknown
+from datamodules.keys import TASK_KEYS
 from datamodules.sources import is_path
 from zoo.resources import CONFIGS, choices
 from zoo.workflows.folder import CONFIG, read_yaml
@@ -128,6 +129,7 @@ def _assign(config: dict[str, Any], key: str, value: Any) -> None:
     first, *rest = key.split(".")
     if first not in config or (rest and not isinstance(config[first], dict)):
         inner = [f"{group}.{name}" for group in GROUPS if isinstance(config.get(group), dict) for name in config[group]]
+        inner += [f"data.{name}" for name in TASK_KEYS if "data" in config and name not in config["data"]]
         near = [name for name in inner if name.endswith(f".{key}")]
         raise unknown("key", key, near or [*config, *inner])
     if isinstance(config[first], bool) and not isinstance(value, bool):

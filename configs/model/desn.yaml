@@ -4,10 +4,10 @@ name: desn
 units: 400
 layers: 3
 degree: 3
-spectral_radius: 0.6
-input_scale: [0.1, 3.0]
+spectral_radius: 0.8
+input_scale: [0.2, 5.0]
 leak: [0.1, 1.0]
-bias_scale: 1.0
+bias_scale: 1.5
 washout: 100
 precision: 32
 lags: auto
@@ -17,6 +17,7 @@ penalty: auto
 tail_weight: 0.0
 transform: auto
 nonnegative: auto
+
 search:
   units: {low: 20, high: 400, log: true}
   layers: {low: 2, high: 4}

@@ -9,6 +9,7 @@ folds: 3
 shrinkage: 20.0
 transform: auto
 nonnegative: auto
+
 search:
   weighting: [learned, uniform, online]
   shrinkage: {low: 1.0, high: 300.0, log: true}

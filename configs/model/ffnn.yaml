@@ -3,7 +3,7 @@
 name: ffnn
 hidden_size: 128
 layers: 3
-delays: 4
+delays: 6
 spacing: auto
 learning_rate: 0.01
 batch_size: 512
@@ -17,6 +17,7 @@ penalty: auto
 tail_weight: 0.0
 transform: auto
 nonnegative: auto
+
 search:
   hidden_size: {low: 16, high: 256, log: true}
   layers: {low: 1, high: 4}

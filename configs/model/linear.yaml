@@ -8,6 +8,7 @@ penalty: auto
 tail_weight: 0.0
 transform: auto
 nonnegative: auto
+
 search:
   lags: {low: 1, high: 32, log: true}
   harmonics: {low: 0, high: 5}

@@ -16,6 +16,7 @@ penalty: auto
 tail_weight: 0.0
 transform: auto
 nonnegative: auto
+
 search:
   hidden_size: {low: 8, high: 96, log: true}
   layers: {low: 1, high: 3}

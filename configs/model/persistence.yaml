@@ -3,5 +3,6 @@
 name: persistence
 transform: auto
 nonnegative: auto
+
 search:
   transform: [none, sqrt]  # it shapes the intervals and probabilities alone

@@ -4,5 +4,6 @@ name: seasonal
 season: auto
 transform: auto
 nonnegative: auto
+
 search:
   season: {low: 1, high: 60}

@@ -3,7 +3,8 @@
 from typing import Any
 
 from datamodules.errors import UserError, unknown
-from datamodules.loading import TASK_KEYS, Data, is_named, option_keys
+from datamodules.keys import TASK_KEYS
+from datamodules.loading import Data, is_named, option_keys
 from datamodules.module import SeriesData
 from zoo.core.forecaster import Forecaster
 from zoo.core.registry import create, default_settings, model_class

@@ -120,6 +120,10 @@ class Autoregression(Forecaster):
         return self.known > 0
 
     @property
+    def memory(self) -> int:
+        return super().memory + self.plan["warmup"]
+
+    @property
     def version(self) -> int:
         """Which of the two sets of closed-form weights is in use."""
         return HELD_OUT if self.unseen else FINAL

@@ -28,7 +28,7 @@ def validation_forecasts(model: SequenceMap, data: SeriesData) -> Forecasts:
     """Forecasts of the validation range that owe nothing to a refit on it."""
     data = data.first_series(VALIDATION_ROWS, VAL)
     with model.held_out():
-        return forecast_rows(model, data, np.flatnonzero(data.part == VAL))
+        return forecast_rows(model, data, np.flatnonzero(data.part == VAL), model.memory)
 
 
 def validation_rollouts(
@@ -59,11 +59,13 @@ class Calibration:
         errors: One model for each lead and target.
         growth: For each step of a rollout and each target, how much larger errors are than at the first.
         correlation: That of the normal scores of the targets' errors at the first lead.
+        loss: The mean squared error.
     """
 
     errors: list[list[ErrorModel]]
     growth: list[list[float]]
-    correlation: list[list[float]] | None = None
+    correlation: list[list[float]]
+    loss: float
 
     @classmethod
     def fit(cls, model: SequenceMap, data: SeriesData) -> "Calibration":
@@ -76,7 +78,8 @@ class Calibration:
             ]
             for i, lead in enumerate(schema.leads)
         ]
-        return cls(errors, _growth(model, data, errors[0]).tolist(), _correlation(actual - forecast[:, 0]))
+        loss = float(np.nanmean(np.square(forecast - actual[:, None])))
+        return cls(errors, _growth(model, data, errors[0]).tolist(), _correlation(actual - forecast[:, 0]), loss)
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self)
@@ -84,12 +87,12 @@ class Calibration:
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Calibration":
         errors = [[ErrorModel(**one) for one in lead] for lead in plain["errors"]]
-        return cls(errors, plain["growth"], plain["correlation"])
+        return cls(errors, plain["growth"], plain["correlation"], plain["loss"])
 
     def noise(self, paths: int, steps: int, rng: np.random.Generator, device: torch.device) -> Noise:
         """One-step errors like the held-out ones: independent in time, and joined across targets by a normal copula."""
         errors = self.errors[0]
-        factor = np.linalg.cholesky(self.correlation or np.eye(len(errors)))
+        factor = np.linalg.cholesky(self.correlation)
         ranks = ndtr(rng.standard_normal((steps, paths, len(errors))) @ factor.T)
         shocks = np.stack([one.shocks(ranks[..., k].T) for k, one in enumerate(errors)], axis=-1)
         if all(np.log(one.sizes).std() < CHANCE for one in errors):

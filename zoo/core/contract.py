@@ -75,6 +75,11 @@ class SequenceMap(LightningModule):
             paths[:, step] = forecast
         return paths
 
+    @property
+    def memory(self) -> int:
+        """After this many rows, it no longer matters where the model began to read."""
+        return 300
+
     def check_rollout(self, steps: int) -> None:
         """Refuse a rollout that this model cannot make."""
         check_number("horizon", steps, 1, whole=True)
@@ -113,9 +118,7 @@ class SequenceMap(LightningModule):
         made[~origins] = np.nan
         return made
 
-    def rollouts_from(
-        self, features: Tensor, bounds: np.ndarray, origins: np.ndarray, steps: int, context: int = 200
-    ) -> np.ndarray:
-        """Rollouts from the rows `origins`, each after reading `context` rows: [origins, steps, targets]."""
-        rows, _ = windows(bounds, origins, context)
+    def rollouts_from(self, features: Tensor, bounds: np.ndarray, origins: np.ndarray, steps: int) -> np.ndarray:
+        """Rollouts from the rows `origins`, each after reading what precedes it: [origins, steps, targets]."""
+        rows, _ = windows(bounds, origins, self.memory)
         return self.rollout(features[rows].to(self.device), steps).cpu().numpy()

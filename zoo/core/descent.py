@@ -112,7 +112,7 @@ class Descent(Forecaster):
         self._batches = drawn[:, self.global_rank :: ranks]
         self._losses: list[Tensor] = []
         done = self.current_epoch + (np.arange(steps) + 0.5) / steps
-        cosine = (1 + np.cos(np.pi * done / self._epochs).clip(-1, 1)) / 2
+        cosine = (1 + np.cos(np.pi * done / self.epochs).clip(-1, 1)) / 2
         self._rates = self.settings.learning_rate * done.clip(0, 1) * np.minimum(cosine, self._progress["cut"])
 
     def training_step(self, batch: int) -> Tensor:
@@ -138,7 +138,7 @@ class Descent(Forecaster):
             progress["stalled"] += 1
         if progress["stalled"] == math.ceil(patience / 2):
             progress["cut"] = STALL_CUT * self._rates[-1].item() / self.settings.learning_rate
-        if progress["stalled"] >= patience or self.current_epoch + 1 >= self._epochs:
+        if progress["stalled"] >= patience or self.current_epoch + 1 >= self.epochs:
             self.finish()
 
     def finish(self) -> None:
@@ -158,7 +158,7 @@ class Descent(Forecaster):
         self._progress = checkpoint.get("descent", {})
 
     @property
-    def _epochs(self) -> int:
+    def epochs(self) -> int:
         limit = self.trainer.max_epochs
         return MOST_EPOCHS if limit is None or limit < 0 else limit
 

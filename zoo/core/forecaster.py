@@ -232,6 +232,11 @@ class Forecaster(SequenceMap):
             raise UserError("Fit on a data module: Trainer().fit(model, datamodules.SeriesData(...)).")
         return data
 
+    @property
+    def epochs(self) -> int:
+        """The most that the running fit takes."""
+        return 1
+
     def train_dataloader(self) -> Iterable[Any]:
         return [0]
 
@@ -249,10 +254,9 @@ class Forecaster(SequenceMap):
         return 0 * self.placeholder.sum()
 
     def on_train_epoch_end(self) -> None:
-        held = validation_forecasts(self, self.series)
-        errors = [self.target_codec.encode(torch.from_numpy(x).to(self.device)) for x in (held.forecast, held.actual)]
-        self.log("val/loss", (errors[0] - errors[1][:, None]).square().nanmean().float())
         self.finish()
+        if self.calibration is not None:
+            self.log("val/loss", self.calibration.loss)
 
     def on_train_end(self) -> None:
         if not self.finished:

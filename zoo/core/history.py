@@ -83,7 +83,7 @@ def _find(
     try:
         return load(data, names, **(remembered | options))
     except UnknownName as error:
-        if absent := [key for key, value in remembered.items() if error.name in (as_names(value) or ())]:
+        if absent := [key for key in ("time", "id") if error.name in (as_names(remembered.get(key)) or ())]:
             rest = {key: value for key, value in remembered.items() if key not in absent}
             return _find(data, names, rest, options, may_infer)
         if error.name not in names:

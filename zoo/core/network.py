@@ -15,7 +15,6 @@ from zoo.core.calibration import VALIDATION_ROWS
 from zoo.core.contract import State
 from zoo.core.descent import Descent
 
-VALIDATION_CONTEXT = 300
 OVERSAMPLING = 4
 LEAST_TRUST = 0.2
 
@@ -115,7 +114,7 @@ class Network(Descent, Autoregression):
         """Over whole stretches, as the model is used, rather than over windows."""
         reach, count, bounds = self.plan["reach"], len(self.schema.inputs), self.series.table.bounds
         sums, state = torch.zeros(2, device=self.device), None
-        for rows, real, fresh in blocks(bounds, self._validated, 4 * self.width, VALIDATION_CONTEXT):
+        for rows, real, fresh in blocks(bounds, self._validated, 4 * self.width, self.memory):
             before, _ = windows(bounds, rows[:, 0].numpy(), reach + 1)
             drive = self.material.drive[torch.cat([before[:, :-1], rows], 1)]
             outputs, state = self._outputs(drive[..., :count], drive[:, reach:, count:], None if fresh else state)

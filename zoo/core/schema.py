@@ -13,6 +13,9 @@ from datamodules.splits import TEST
 from datamodules.table import Table
 from datamodules.threshold import beyond
 
+REMEMBERED = ("time", "id", "resample", "aggregate", "missing", "timezone", "max_gap")
+"""The reader's settings that say what the data means, rather than how one file was saved."""
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -55,7 +58,7 @@ class Schema:
             threshold=data.threshold.tolist(),
             tail=data.tail,
             base_rate=rate.tolist(),
-            reading={key: value for key, value in data.options.items() if key in ("time", "id")},
+            reading={key: value for key, value in data.options.items() if key in REMEMBERED},
             data=data.name,
             fitted_rows=len(known),
         )

@@ -51,11 +51,10 @@ class Progress(Checkpoint):
     def __init__(self, label: str) -> None:
         self.label = label
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        total = trainer.max_epochs if trainer.optimizers else 1
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.bar = tqdm(
             desc=self.label,
-            total=total,
+            total=pl_module.epochs,
             initial=trainer.current_epoch,
             unit="epoch",
             leave=False,
@@ -65,7 +64,8 @@ class Progress(Checkpoint):
         )
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.bar.set_postfix_str(f"val/loss={float(trainer.callback_metrics['val/loss']):.4g}", refresh=False)
+        if (loss := trainer.callback_metrics.get("val/loss")) is not None:
+            self.bar.set_postfix_str(f"val/loss={float(loss):.4g}", refresh=False)
         self.bar.update()
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

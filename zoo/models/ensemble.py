@@ -75,6 +75,10 @@ class Ensemble(Forecaster):
     def uses_calendar(self) -> bool:
         return any(member.uses_calendar for _, member in self.each())
 
+    @property
+    def memory(self) -> int:
+        return max(super().memory, *(member.memory for _, member in self.each()))
+
     def bind(self, data: SeriesData) -> None:
         """Make the members. Those of a fitted ensemble are all trained further, from their weights."""
         if self.bound:

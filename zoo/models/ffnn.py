@@ -33,7 +33,7 @@ class FFNN(Network):
         self,
         hidden_size: int = 128,
         layers: int = 3,
-        delays: int = 4,
+        delays: int = 6,
         spacing: int | str = "auto",
         **shared: Any,
     ) -> None:

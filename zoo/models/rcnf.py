@@ -67,11 +67,14 @@ class RCNF(Descent, ESN):
         units: int = 300,
         leak: float | Sequence[float] = (0.005, 1.0),
         input_scale: float | Sequence[float] = (0.02, 1.0),
+        spectral_radius: float = 0.6,
+        bias_scale: float = 1.0,
         batch_size: int = 512,
         patience: int = 6,
         **shared: Any,
     ) -> None:
         reservoir: dict[str, Any] = {"units": units, "leak": leak, "input_scale": input_scale}
+        reservoir |= {"spectral_radius": spectral_radius, "bias_scale": bias_scale}
         super().__init__(batch_size=batch_size, patience=patience, **reservoir, **shared)
         check_choice("model.conditional", str(conditional).lower(), ["true", "false"])
         check_number("model.flow_layers", self.settings.flow_layers, 0, 32, whole=True)

@@ -43,6 +43,10 @@ class Seasonal(Forecaster):
             raise UserError(f"A season of {season} steps needs more than {rows} rows. Set a shorter model.season.")
         return {"season": season}
 
+    @property
+    def memory(self) -> int:
+        return self.plan["season"]
+
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         season, steps = self.plan["season"], inputs.shape[1]
         values = inputs[..., : len(self.schema.target)].double().maximum(self.target_codec.floor)

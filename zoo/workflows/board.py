@@ -18,6 +18,11 @@ class Board(TensorBoardLogger):
     def save(self) -> None:
         """The run's config.yaml stands in for Lightning's hparams.yaml."""
 
+    def finalize(self, status: str) -> None:
+        """Leave the file open for `report`, so that a run has one."""
+        if self._experiment is not None:
+            self.experiment.flush()
+
     def report(
         self, settings: Mapping[str, Any], metrics: Mapping[str, float | None], figures: Mapping[str, Figure]
     ) -> None:

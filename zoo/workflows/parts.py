@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from datamodules.errors import UserError
-from datamodules.loading import TRAINING_KEYS
+from datamodules.keys import TRAINING_KEYS
 from datamodules.module import SeriesData
 from zoo.core.checkpoint import plain
 from zoo.core.forecaster import Forecaster

@@ -70,7 +70,7 @@ def run(config: Config, data: SeriesData | None = None) -> None:
         metrics = _report(config, model, data, out, board, seconds)
         write_json(out / "metrics.json", metrics)
     except BaseException as error:
-        board.finalize("failed")
+        board.experiment.close()
         if isinstance(error, UserError) and not resumed and not (out / "model.ckpt").exists():
             discard(out, PRODUCTS)  # resuming would repeat the mistake, and the corrected command needs the folder
         error.add_note(f"To continue from the last finished epoch: zoo train resume={shlex.quote(str(out))}")
