@@ -73,7 +73,7 @@ def test_the_rule_that_made_the_data_is_selected():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"drift": WELL, "rule": "quintic", "noise": "auto"}, {}, {"method": "direct"}, {"method": "resampled"}]
+    "settings", [{"drift": WELL, "rule": "quintic"}, {}, {"method": "direct"}, {"method": "resampled"}]
 )
 def test_nothing_after_the_origin_is_read(frame, settings):
     changed = frame.copy()

@@ -42,7 +42,7 @@ def _forecast(config: Config, committee: Committee) -> None:
         result.probability and "If so, at row {crossing_median} (90 %: {crossing_q05} to {crossing_q95}).",
         summary["crossing_actual"] and "The data crosses at row {crossing_actual}.",
         "reach" in summary
-        and "{members_kept} of {members} members voted. On held-out data they follow x for {reach:.0f} steps.",
+        and "{members_kept} of {members} members voted. They follow held-out x for {reach:.0f} of {reach_limit} steps.",
     ]
     print("\n".join(line.format(**summary) for line in lines if line))
     log.info("Wrote %s", out)

@@ -105,7 +105,8 @@ class Committee:
             for question, made in zip(questions, answers, strict=True)
         ]
         facts = {"noise": chosen.noise, "errors_added": noisy, "members": self.members, "members_kept": len(voters)}
-        return Answer(paths, chosen.signal.facts | facts | {"reach": round(float(np.median(reach)), 1)})
+        facts |= {"reach": round(float(np.median(reach)), 1), "reach_limit": _windows(past)[1].steps}
+        return Answer(paths, chosen.signal.facts | facts)
 
     def _select(self, signals: list[Signal], past: Record) -> _Candidate:
         """Try each signal with each noise on one member, and the best few on some more."""

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from datamodules.errors import UserError
+from zoo.analysis.transitions.estimation import estimate
 from zoo.analysis.transitions.expression import Drift, parse
 from zoo.analysis.transitions.record import Record
 
@@ -24,8 +24,8 @@ def resolve(given: Given, past: Record) -> tuple[Drift, str, bool]:
     if estimated:
         given = estimate(past)
         log.warning(
-            "No drift was given, so a polynomial was estimated from the data: %s. It holds only where x has been, "
-            "from %.4g to %.4g. If you know the drift, give it with drift=FORMULA.",
+            "No drift was given, so a polynomial was estimated from the data: %s. It may fail outside the range "
+            "of x, %.4g to %.4g. If you know the drift, give it with drift=FORMULA.",
             given,
             past.x.min(),
             past.x.max(),
@@ -89,40 +89,3 @@ def _takes_time(function: Callable[..., Any]) -> bool:
     second = parameters[1] if len(parameters) > 1 else None
     positional = second is not None and second.kind in (second.POSITIONAL_ONLY, second.POSITIONAL_OR_KEYWORD)
     return second is not None and positional and (second.default is second.empty or second.name == "t")
-
-
-def estimate(past: Record) -> str:
-    """A polynomial F(x), as a formula: of degree 5 or 3 if its leading term clearly confines x, and else of 1.
-
-    Regressing x' on x fails under a smooth forcing, as then E[x' | x] = 0 whatever F is. But f is independent of
-    where x was before f's memory began, so the powers of that earlier x serve as instruments:
-    E[(x' − F(x)) x(t − τ)ᵏ] = 0. For a white forcing τ = 0, and this is least squares.
-    """
-    centre, scale, slopes = past.x.mean(), past.x.std(), np.diff(past.x) / past.step
-    delay = _memory(slopes)
-    z = (past.x[:-1] - centre) / scale
-    for degree in (5, 3, 1):
-        powers = np.vander(z, degree + 1, increasing=True)
-        now, earlier = powers[delay:], powers[: len(z) - delay]
-        inverse = np.linalg.pinv(earlier.T @ now)
-        weights = inverse @ earlier.T @ slopes[delay:]
-        moments = earlier * (slopes[delay:] - now @ weights)[:, None]
-        blocks = np.add.reduceat(moments, np.arange(0, len(moments), 4 * delay + 1))
-        if weights[-1] < -2 * np.linalg.norm(blocks @ inverse[-1]):
-            break
-    # Far from 0, powers of x itself would cancel each other's digits.
-    shift = float(f"{centre:.6g}") if abs(centre) > 5 * scale else 0.0
-    variable = f"(x {'-' if shift > 0 else '+'} {abs(shift):g})" if shift else "x"
-    coefficients = Polynomial(weights)(Polynomial([shift - centre, 1]) / scale).coef
-    names = ["", f"*{variable}", *(f"*{variable}**{power}" for power in range(2, 6))]
-    return " + ".join(f"{value:.6g}{name}" for value, name in zip(coefficients, names, strict=False)).replace(
-        "+ -", "- "
-    )
-
-
-def _memory(slopes: np.ndarray) -> int:
-    """The steps for which x' stays positively correlated with itself."""
-    centred = slopes - slopes.mean()
-    lags = range(1, len(slopes) // 20)
-    chance = 2 * (centred @ centred) / np.sqrt(len(slopes))
-    return next((lag - 1 for lag in lags if centred[lag:] @ centred[:-lag] <= chance), len(lags))

@@ -105,8 +105,8 @@ def transition(
     for key in settings.keys() - {*own, *others}:
         raise unknown("setting", key, dict.fromkeys([*own, *others]))
     for_model = member_settings(model) | {key: settings.pop(key) for key in own if key in settings}
-    numbers = plain([members, paths, rule, noise, seed])
-    committee = Committee(model, for_model, *numbers, workers=Workers(plain(jobs), cluster))
+    keys = plain({"members": members, "paths": paths, "rule": rule, "noise": noise, "seed": seed})
+    committee = Committee(model, for_model, **keys, workers=Workers(plain(jobs), cluster))
     return forecast(load(data, **settings), committee, method, drift, *plain([level, origin, horizon, history]))
 
 

@@ -79,9 +79,8 @@ class Forcing:
         return len(RULES[self.rule]) // 2 - 1
 
     def read(self, record: Record) -> np.ndarray:
-        weights, slopes = RULES[self.rule], np.diff(record.x) / record.step
-        around = np.lib.stride_tricks.sliding_window_view(self.drift(record.x, record.t), len(weights), axis=-1)
-        return slopes[..., self.lag : slopes.shape[-1] - self.lag] - (around * weights).sum(-1)
+        slopes = np.diff(record.x)[..., self.lag : len(record) - 1 - self.lag] / record.step
+        return slopes - step_means(self.drift(record.x, record.t), self.rule)
 
     def absurd(self, forecasts: np.ndarray, series: np.ndarray) -> np.ndarray:
         """All of a path that strays: the forcing stays in its range, whatever x does."""
@@ -117,6 +116,12 @@ class Forcing:
             return 1
         slope = np.abs(self.drift(record.x + nudge, record.t) - self.drift(record.x, record.t)) / nudge
         return int(np.clip(np.ceil(2 * record.step * np.nan_to_num(slope).max()), 1, MOST_SUBSTEPS))
+
+
+def step_means(values: np.ndarray, rule: str) -> np.ndarray:
+    """The mean of a smooth function over each step, from its `values` [..., rows]: [..., fewer steps]."""
+    weights = RULES[rule]
+    return (np.lib.stride_tricks.sliding_window_view(values, len(weights), axis=-1) * weights).sum(-1)
 
 
 def _outside(forecasts: np.ndarray, series: np.ndarray, widths: float) -> np.ndarray:
