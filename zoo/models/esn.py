@@ -12,7 +12,7 @@ from datamodules.splits import TRAIN, VAL
 from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression
 from zoo.core.contract import Noise, State
 from zoo.core.readout import solve_readout
-from zoo.reservoir import Diverged, Reservoir, Sums
+from zoo.reservoir import Diverged, Reservoir, Sums, memory_capacity
 
 MOST_UNITS = 50_000
 MOST_SOLVED = 12_000
@@ -108,6 +108,11 @@ class ESN(Autoregression):
         weight = self.readout[self.version]
         outputs, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight[self.width :])
         return outputs + self.regressors(line, known) @ weight[: self.width], {"units": units}
+
+    def memory_capacity(self, delays: int | None = None) -> float:
+        """How many steps of a random input the reservoir can recall; at most its units. See docs/anomalies.md."""
+        self._check_bound()
+        return memory_capacity(self.reservoir, delays)
 
     def design(self, inputs: Tensor, state: State | None = None) -> Tensor:
         line, known, _ = self.delay(inputs, state)
