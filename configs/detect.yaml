@@ -21,14 +21,14 @@ horizon: null  # the steps of each rollout
 short: null  # the window of errors that is judged; 5
 long: null  # the window before it, that it is judged against; 100 or more
 alarm: null  # a normality below this is an alarm; 0.01
-gap: null  # alarms that are up to this far apart are one event; 10 or more
+gap: null  # alarms that are up to this far apart are one event; four horizons
 joint: null  # true scores the mean error of all columns, rather than each by itself
 window: null  # refit the readout on the last so many rows; 0 fits once, as is the default on your file
 refit: null  # the rows between two refits; a tenth of the window
 labels: null  # a column that is not 0 during known anomalies, to score the alarms against
 tolerance: null  # how far from a label an alarm may lie and still find it; 0
-tile: null  # the side of the pieces that a field is cut into, in cells; 32
-overlap: null  # the cells round a tile that its model reads too; 4
+tile: null  # the side of the pieces that a field is cut into, in cells; 12
+overlap: null  # the cells round a tile that its model reads too; 2
 jobs: null  # processes for the tiles; -1 for one a core
 cluster: null  # the address of a Dask scheduler for the tiles
 seed: 0  # of the model; data.seed is that of the data

@@ -3,6 +3,7 @@
 import inspect
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -166,8 +167,10 @@ def _clock(times: pd.Index) -> Clock:
     steps = np.diff(times.to_numpy()).astype(np.float64)
     if steps.max() > 1.5 * steps.min():
         log.warning("The frames are not evenly spaced in time, and are read as if they were. Add missing ones as NaN.")
-    try:
-        clock = Clock(pd.infer_freq(times) if isinstance(times, pd.DatetimeIndex) else None)
-        return clock if clock.periods else Clock()
-    except ValueError:
-        return Clock()
+    with suppress(ValueError):  # a frequency that a clock does not know
+        if (
+            isinstance(times, pd.DatetimeIndex)
+            and (clock := Clock(pd.DatetimeIndex(times, freq="infer").freqstr)).periods
+        ):
+            return clock
+    return Clock()

@@ -21,7 +21,17 @@ _ONSETS = PublicFile.on_github(
 )
 STEP = 10
 BP_TO_B2K = 50
-_DETECTION = {"normal": 100, "window": 30, "refit": 5, "long": 20, "alarm": 0.1, "joint": True, "tolerance": 10}
+_DETECTION = {
+    "normal": 100,
+    "window": 30,
+    "refit": 5,
+    "long": 20,
+    "alarm": 0.1,
+    "joint": True,
+    "horizon": 5,
+    "gap": 10,
+    "tolerance": 10,
+}
 """Chosen on the onsets before 37,000 years b2k; see docs/anomalies.md."""
 
 

@@ -21,7 +21,7 @@ def kuroshio(shift: float = 0.0, start: int = 700, patch: tuple[int, int, int] =
     """Sea surface height of the Kuroshio current, 30 × 30 cells: a field for `zoo detect` (download).
 
     It has no labels. As a check, `shift` is added to a square `patch` (first row, first column, side) from the
-    frame `start` on.
+    frame `start` on, and that one frame is labelled.
     """
     values = np.load(_FRAMES.fetch(), allow_pickle=False)
     check_number("data.shift", shift)
@@ -37,4 +37,4 @@ def kuroshio(shift: float = 0.0, start: int = 700, patch: tuple[int, int, int] =
     region = np.zeros(values.shape[1:], dtype=bool)
     region[y : y + side, x : x + side] = True
     values[start:, region] += shift
-    return Field.from_array(values, "height", year=YEAR, anomalies=np.array([[start, len(values) - 1]]), region=region)
+    return Field.from_array(values, "height", year=YEAR, anomalies=np.array([[start, start]]), region=region)

@@ -92,6 +92,7 @@ def _summary(found: Detector | FieldDetection) -> list[str]:
 
 def _against_labels(metrics: Figures, key: str, name: str) -> str:
     found, labelled, false = (metrics[f"{key}/{one}"] for one in ("found", "labelled", "false_alarms"))
-    shown = {"mean delay": metrics[f"{key}/delay"], "overlap with the region": metrics.get(f"{key}/iou")}
+    words = {"delay": "mean delay", "iou": "overlap with the region", "iou_onset": "at its onset"}
+    shown = {what: metrics.get(f"{key}/{one}") for one, what in words.items()}
     more = "".join(f", {what} {value:.3g}" for what, value in shown.items() if value is not None)
     return f"{name}: found {found} of {labelled} labelled, false alarms {false}{more}"

@@ -20,7 +20,7 @@ from zoo.analysis.anomalies.tiles import Task, Tile, score_tile, sea, tiles
 from zoo.core.forecaster import Forecaster
 from zoo.parallel import Workers
 
-TILE, OVERLAP, WIDEST = 32, 4, 64
+TILE, OVERLAP, WIDEST = 12, 2, 64
 IN_MEMORY = 2**24
 """A result with more values than this lies in a temporary file."""
 
@@ -38,7 +38,7 @@ class FieldDetection:
         counts: The alarms in each cell, with the field's coordinates as the index and the columns. NaN on land.
         scores: time, error and normality of each frame: the mean error, and the lowest median score of 3 × 3
             cells, so that a lone cell makes no event.
-        anomalies: Each event's start, end and lowest normality, and the coordinates where it began.
+        anomalies: Each event's start, end and lowest normality, and the coordinates where that was.
         metrics: Forecast errors beside naive ones, and with labels the scores against them.
     """
 
@@ -111,14 +111,18 @@ class _Survey:
         self.events = merge_alarms(self.normality, np.arange(len(error)), settings.alarm, settings.gap)
 
     def places(self) -> tuple[np.ndarray, ...]:
-        """The row and the column of the least normal place in each event's first frame."""
-        cells = [_smoothed(self.cells[rows[0]]).argmin() for rows in self.events]
+        """The row and the column of the least normal place in each event's least normal frame."""
+        frames = (self.cells[rows[self.normality[rows].argmin()]] for rows in self.events)
+        cells = [np.lexsort([frame.ravel(), _smoothed(frame).ravel()])[0] for frame in frames]
         return np.unravel_index(np.array(cells, dtype=np.int64), self.counts.shape)
 
     def figures(self, prefix: str) -> Figures:
         figures = measure(prefix, self.events, self.error, self.field.anomalies, self.settings.tolerance)
-        if self.field.region is not None:
-            figures[f"{prefix}/iou"] = overlap_of_top(self.counts, self.field.region)
+        if (region := self.field.region) is not None and self.field.anomalies is not None:
+            figures[f"{prefix}/iou"] = overlap_of_top(self.counts, region)
+            start = self.field.anomalies[0, 0]
+            alarms = (self.cells[start : start + self.settings.short] < self.settings.alarm).any(0)
+            figures[f"{prefix}/iou_onset"] = float((alarms & region).sum() / max(1, (alarms | region).sum()))
         return figures
 
 

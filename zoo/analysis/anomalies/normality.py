@@ -93,9 +93,11 @@ def _score(
                 scores[row, column] = math.erfc(max(0.0, mean - level) / spread / math.sqrt(2))
             ring[now % size, MEAN], ring[now % size, ALARM] = mean, scores[row, column] < alarm
             if not ring[now % size, ALARM]:
+                # What is left of a gross anomaly must not raise the floors for good.
+                most = 10 * (total[1] + total[2]) / total[0] if alarm and total[1] + total[2] else math.inf
                 total[0] += 1
-                total[1] += error
-                total[2] += floors[row, column]
+                total[1] += min(error, most)
+                total[2] += min(floors[row, column], most)
 
 
 with suppress(RuntimeError):  # no folder is writable

@@ -67,7 +67,7 @@ class Settings:
             "horizon": horizon,
             "short": short,
             "long": max(100, 10 * horizon, 10 * short),
-            "gap": max(10, horizon + short),
+            "gap": 4 * horizon,
             "joint": False,
             "refit": max(1, window // 10),
             "tolerance": 0,

@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from datamodules.clock import Clock
 from datamodules.dataset import Dataset
 from datamodules.table import Table
 from zoo.analysis.anomalies.learning import learn
+from zoo.analysis.anomalies.monitor import Judge, Trace
 from zoo.analysis.anomalies.settings import Settings
 from zoo.core.registry import create
 
-LAGS = 2
-"""For `lags=auto`: one frame does not show which way things move."""
-HARMONICS = 3
+AUTO = {"lags": 2, "transform": "none"}
+"""What `auto` means here: one frame does not show which way things move, and all cells have the same units."""
+OWN_LAGS, HARMONICS = 16, 3
 Area = tuple[slice, slice]
 
 
@@ -88,14 +90,13 @@ def score_tile(task: Task) -> Outcome:
     names = tuple(map(str, range(actual.shape[1])))
     filled = pd.DataFrame(actual).ffill().bfill().to_numpy(copy=True)
     table = Table(filled, np.isfinite(actual), names, task.time, task.clock, np.array([0, len(actual)]))
-    lags = {"lags": LAGS} if task.model_settings.get("lags") == "auto" else {}
+    chosen = {key: AUTO.get(key, value) if value == "auto" else value for key, value in task.model_settings.items()}
     # With gaps such as clouds no frame is complete, so the fit has to take filled values as they are.
     complete = Dataset(replace(table, observed=np.ones_like(table.observed)), names)
-    watch = replace(
-        learn(create(task.model, **task.model_settings | lags), complete, settings, task.trainer), table=table
-    )
+    watch = replace(learn(create(task.model, **chosen), complete, settings, task.trainer), table=table)
     trace, _ = watch.follow()
-    columns = {"forecast": trace.forecast[:, 1], "error": trace.error, "normality": trace.normality}
+    normality = np.maximum(trace.normality, own_view(filled, actual, settings, watch.first))
+    columns = {"forecast": trace.forecast[:, 1], "error": trace.error, "normality": normality}
     if task.baseline:
         naive = watch.moving_mean()
         columns |= {"naive_error": naive.error, "naive_normality": naive.normality}
@@ -116,6 +117,25 @@ def score_tile(task: Task) -> Outcome:
     scored = np.isfinite(trace.normality) & inside[cells]
     squares = {key: np.array([np.square(one - actual)[scored].sum(), scored.sum()]) for key, one in forecasts.items()}
     return Outcome(task.tile.core, {name: gridded(values) for name, values in columns.items()}, squares)
+
+
+def own_view(filled: np.ndarray, actual: np.ndarray, settings: Settings, first: int) -> np.ndarray:
+    """The lowest score [time, cells] that each cell's own past supports, or 0 where it has no opinion.
+
+    A model that reads a whole tile spreads a local surprise over all of it, and the map should show the source. So
+    each cell also gets an autoregression of its own, fitted before the frame `first`, which nothing can spread to.
+    It need only be mildly surprised: its normality counts to the fourth power.
+    """
+    lags, z = min(OWN_LAGS, first // 6), (filled - filled[:first].mean(0)).T
+    past = sliding_window_view(z, lags, axis=1)
+    x, y = past[:, : first - lags], z[:, lags:first, None]
+    weights = np.linalg.pinv(x.mT @ x, rcond=1e-10, hermitian=True) @ (x.mT @ y)
+    paths = np.full(z.shape, np.nan)
+    paths[:, first - 1 :] = np.einsum("ctl,cl->ct", past[:, first - lags :], weights[..., 0])
+    judge = Judge(len(z), np.ones(1, dtype=int), replace(settings, alarm=settings.alarm**0.25), np.copy)
+    ahead, truth, normal = paths.T[:, None], np.where(np.isnan(actual), np.nan, z.T), settings.normal
+    traces = [judge(ahead[:normal], truth[:normal], True, True), judge(ahead[normal:], truth[normal:], False, False)]
+    return np.nan_to_num(Trace.joined(traces).normality) ** 4
 
 
 def annual_cycle(values: np.ndarray, normal: int, year: float) -> np.ndarray:
