@@ -6,13 +6,14 @@ import logging
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from helpers import zoo_command
 from scipy.stats import norm
 
 import zoo
 from datamodules.errors import UserError
 from datamodules.loading import load
-from zoo.analysis.transitions import evaluation
+from zoo.analysis.transitions import committee, evaluation, member
 from zoo.analysis.transitions.committee import Committee, member_settings
 from zoo.analysis.transitions.record import first_crossing
 from zoo.config import compose
@@ -83,6 +84,28 @@ def test_nothing_after_the_origin_is_read(frame, settings):
     np.testing.assert_array_equal(zoo.transition(changed, origin=500, **asked).paths, cut.paths)
     assert cut.summary["origin"] == 500
     assert "actual" not in cut.forecast
+
+
+def test_a_member_that_fails_on_held_out_windows_gets_no_vote(frame, monkeypatch):
+    biases = iter([0, 3, 0])
+
+    def biased(task):
+        bias = next(biases)
+        return [forecasts + bias for forecasts in member.consult(task)]
+
+    monkeypatch.setattr(committee, "consult", biased)
+    result = zoo.transition(frame, drift=WELL, level=0, origin=600, **TINY | {"members": 3, "horizon": 3})
+    assert result.summary["members_kept"] == 2
+    assert np.abs(result.paths - frame["x"][601:604].to_numpy()).max() < 0.03
+
+
+def test_a_diverging_path_ends_there_and_spares_the_others(frame):
+    model, contexts = zoo.fit("linear", frame), frame["x"].to_numpy()[:200].reshape(4, 50)
+    noise = torch.zeros(4, 6, 1, dtype=torch.float64)
+    expected = member._forecast(model, contexts, 6, 1, noise)
+    noise[1, 3] = noise[2, 0] = 1e9
+    expected[1, :, 3:] = expected[2] = np.nan
+    np.testing.assert_allclose(member._forecast(model, contexts, 6, 1, noise), expected)
 
 
 def test_workers_give_the_serial_result(frame):
@@ -206,11 +229,11 @@ def test_cases_cross_after_their_lead_and_quiet_windows_do_not():
 def test_an_evaluation_reads_nothing_after_an_origin(event):
     protocol = evaluation.Protocol(events=2, leads=[30], slack=10, history=500, fits=1)
     case = evaluation.find_cases([event[0]], None, protocol)[0][0]
-    committee = Committee("esn", {"units": 20}, members=1, paths=20, rule="quintic", noise=1e-3)
-    before = evaluation.evaluate([case], committee, None, 0, protocol)
+    small = Committee("esn", {"units": 20}, members=1, paths=20, rule="quintic", noise=1e-3)
+    before = evaluation.evaluate([case], small, None, 0, protocol)
     changed = case._replace(record=case.record[np.arange(len(case.record))])
     changed.record.x[case.crossing - 29 :] = 5
-    pd.testing.assert_frame_equal(evaluation.evaluate([changed], committee, None, 0, protocol), before)
+    pd.testing.assert_frame_equal(evaluation.evaluate([changed], small, None, 0, protocol), before)
 
 
 def test_a_short_record_gives_fewer_cases_or_says_why_none(event, caplog):

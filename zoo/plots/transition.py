@@ -64,7 +64,6 @@ def plot_scores(scores: pd.DataFrame, title: str, path: Path) -> None:
         axis.set_xlim(0.7 * leads[0], 1.08 * leads[-1])
         axis.set_xticks(leads)
     axes[0].axhline(COIN, color=TRUTH, linewidth=0.8, linestyle=":", label="always one half")
-    axes[1].set_ylim(bottom=0)
     for axis in axes[2:]:
         axis.set(xlabel="lead (steps)", ylim=(-0.03, 1.03))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)

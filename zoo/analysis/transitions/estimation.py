@@ -14,13 +14,15 @@ from zoo.analysis.transitions.signals import RULES, step_means
 
 DEGREES = (1, 3, 5)
 LAGS, FEATURES, ITERATIONS = 8, 200, 12
+LEAST_ROWS, MOST_ROWS = 1000, 5000
 
 
 def estimate(past: Record) -> str:
     """F(x) as a formula. Its constant term takes up the mean of the forcing."""
     centre, scale, slopes = past.x.mean(), past.x.std(), np.diff(past.x) / past.step
     z = (past.x - centre) / scale
-    weights = _by_predictability(z, slopes) if len(z) >= 5 * FEATURES and np.ptp(slopes) else None
+    recent = z[-MOST_ROWS:], slopes[1 - MOST_ROWS :]
+    weights = _by_predictability(*recent) if len(z) >= LEAST_ROWS and np.ptp(recent[1]) else None
     if weights is None:
         weights = _by_independence(z[:-1], slopes)
     # Far from 0, powers of x itself would cancel each other's digits.
