@@ -20,6 +20,7 @@ from zoo.core.descent import Descent
 from zoo.core.flow import ErrorFlow, spread_of
 from zoo.core.forecasts import Forecasts
 from zoo.core.history import History
+from zoo.core.memory import linear_memory
 from zoo.core.sampling import LEAST_PAST, Starts
 from zoo.models.esn import ESN
 
@@ -70,16 +71,28 @@ class RCNF(Descent, ESN):
         spectral_radius: float = 0.6,
         bias_scale: float = 1.0,
         batch_size: int = 512,
+        weight_decay: float = 0.01,
         patience: int = 6,
         **shared: Any,
     ) -> None:
         reservoir: dict[str, Any] = {"units": units, "leak": leak, "input_scale": input_scale}
         reservoir |= {"spectral_radius": spectral_radius, "bias_scale": bias_scale}
-        super().__init__(batch_size=batch_size, patience=patience, **reservoir, **shared)
+        super().__init__(batch_size=batch_size, weight_decay=weight_decay, patience=patience, **reservoir, **shared)
         check_choice("model.conditional", str(conditional).lower(), ["true", "false"])
         check_number("model.flow_layers", self.settings.flow_layers, 0, 32, whole=True)
         check_number("model.bins", self.settings.bins, 2, 256, whole=True)
         check_number("model.hidden_size", self.settings.hidden_size, 1, 2048, whole=True)
+
+    def choose(self, data: SeriesData) -> dict[str, Any]:
+        """`lags=auto` also spans a long delay that the data shows: a reservoir's stand-in for one can be unstable."""
+        plan, table = super().choose(data), data.measured
+        if self.settings.lags != "auto":
+            return plan
+        values = self.input_codec.encode(torch.from_numpy(table.values[:, table.locate(self.schema.inputs)]))
+        if (memory := linear_memory(values, table.bounds, data.part == TRAIN)) <= 2 * plan["lags"]:
+            return plan
+        lags = round(1.1 * memory)
+        return plan | {"lags": lags, "reach": lags - 1, "warmup": max(lags, plan["warmup"])}
 
     def build(self) -> None:
         super().build()
