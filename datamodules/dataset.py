@@ -1,6 +1,6 @@
 """A named data set: its series, how it is forecast by default, and what is known to be true of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,4 +39,4 @@ class Dataset:
     drift: str | None = None
     level: float | None = None
     anomalies: np.ndarray | None = None
-    detection: dict[str, float] | None = None
+    detection: Mapping[str, float] | None = None

@@ -83,13 +83,14 @@ def _series(found: Detector, rows: slice, events: pd.DataFrame, title: str) -> F
         label = f"forecast, {found.settings.horizon} steps before"
         _line(axis, time, trace.forecast[rows, 1, column], color=MODEL, label=label)
         axis.set(ylabel=literal(watch.target[column]), ylim=limits)
-    _scores(axes[-2:], time, *(part[rows] for part in trace.summary()), found.settings.alarm)
+    error, normality = trace.summary()
+    _scores(axes[-2:], time, error[rows], normality[rows], found.settings.alarm)
     events = events[(events["end"] >= time[0]) & (events["start"] <= time[-1])].nsmallest(EVENTS, "normality")
     _shade(axes, events["start"], events["end"])
     if found.labels is not None:
         starts = found.labels[(rows.start <= found.labels[:, 0]) & (found.labels[:, 0] < rows.stop), 0]
         marks = watch.table.time[starts], np.full(len(starts), 0.97)
-        label = "labelled start" if len(starts) else None
+        label = "labelled start" if len(starts) else ""
         axes[0].plot(*marks, "v", color=BASELINE, transform=axes[0].get_xaxis_transform(), label=label)
     axes[0].set_xlim(time[0], time[-1])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
@@ -134,8 +135,8 @@ def _quartet(found: FieldDetection, truth: np.ndarray, where: Any, across: pd.In
         (error, "error", "Blues", Normalize(0, np.nanquantile(error, 0.995))),
         (found.normality[where].clip(LOWEST), "normality", "Oranges_r", LogNorm(LOWEST, 1)),
     ]
-    for axis, (values, *style) in zip(axes, parts, strict=True):
-        _mesh(axis, across, up, values.T if section else values, *style)
+    for axis, (values, label, colours, norm) in zip(axes, parts, strict=True):
+        _mesh(axis, across, up, values.T if section else values, label, colours, norm)
         if section:
             time_axis(axis, across)
             axis.label_outer()

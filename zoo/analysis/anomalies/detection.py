@@ -109,14 +109,18 @@ def _read_for(model: Forecaster, data: Any, options: dict[str, Any]) -> tuple[Da
     schema, names = model.schema, {key: as_names(options.get(key)) for key in ("target", "inputs")}
     if schema.fed is None:  # the truth is not among the inputs, and has to be read too
         columns = [*(names["target"] or schema.target), *(names["inputs"] or schema.inputs)]
-        data, options = load(data, **options | {"target": columns, "inputs": None}), names
+        data, options = _columns(data, options, columns), names
     history = model.read(data, **options)
     return replace(history.dataset, target=tuple(history.target)), list(history.dataset.target)
 
 
+def _columns(data: Any, options: dict[str, Any], names: list[str]) -> Dataset:
+    return load(data, names, **{key: value for key, value in options.items() if key not in ("target", "inputs")})
+
+
 def _labels(table: Table, data: Any, options: dict[str, Any], column: str) -> np.ndarray:
     """The runs [first row, last row] in which `column` is not 0. Where it is empty, it is 0."""
-    marks = load(data, **options | {"target": column, "inputs": None})
+    marks = _columns(data, options, [column])
     flagged = np.nan_to_num(observed(marks.table, list(marks.target))[:, 0]) != 0
     rows = np.flatnonzero(_keys(table).isin(_keys(marks.table)[flagged]))
     runs = np.split(rows, np.flatnonzero((np.diff(rows) > 1) | np.isin(rows[1:], table.bounds)) + 1)
@@ -130,7 +134,7 @@ def _keys(table: Table) -> pd.MultiIndex:
 def _settings(dataset: Dataset, given: dict[str, Any], model: Forecaster) -> Settings:
     if "refit" in given and not given.get("window", (dataset.detection or {}).get("window")):
         raise UserError("refit= is the pace of a sliding window. Give its length too, such as window=500.")
-    table, given = dataset.table, (dataset.detection or {}) | given
+    table, given = dataset.table, {**(dataset.detection or {}), **given}
     if model.bound and not model.schema.rolls:
         if "horizon" in given or given.get("window"):
             raise UserError(

@@ -91,7 +91,7 @@ def detect_field(
     y, x = survey.places()
     anomalies = event_table(survey.events, field.time, survey.normality)
     anomalies[[field.y.name, field.x.name]] = pd.DataFrame({0: field.y[y], 1: field.x[x]})
-    results = (arrays[name] for name in ("forecast", "error", "normality"))
+    results = arrays["forecast"], arrays["error"], arrays["normality"]
     counts = pd.DataFrame(survey.counts, field.y, field.x)
     return FieldDetection(field, settings, *results, counts, scores.dropna(ignore_index=True), anomalies, metrics)
 

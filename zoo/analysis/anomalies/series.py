@@ -54,7 +54,7 @@ class Detector:
         with tqdm(total=len(table), desc="Forecasting", unit=" rows", disable=None, leave=False) as bar:
             self.trace, monitors = watch.follow(bar.update)
         self.spans = {
-            table.ids and table.ids[int(table.segment_of(np.array(start)))]: slice(start, stop)
+            table.ids[int(table.segment_of(np.array(start)))] if table.ids else None: slice(start, stop)
             for start, stop in series_spans(table)
         }
         columns, self._streams = table.locate(self.columns), {}

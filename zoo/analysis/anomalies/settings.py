@@ -63,7 +63,7 @@ class Settings:
         if 2 * horizon > normal:
             raise UserError(f"horizon={horizon} needs a normal stretch of {2 * horizon} rows, and it has {normal}.")
         short = given.get("short", 5)
-        chosen = {
+        chosen: dict[str, Any] = {
             "horizon": horizon,
             "short": short,
             "long": max(100, 10 * horizon, 10 * short),
