@@ -30,7 +30,7 @@ def test_a_killed_study_goes_on_to_the_same_trials_and_never_sees_the_test_range
     table = trials("killed")
     assert list(table.trial) == list(range(22)) and "units" not in table and table.leak.nunique() == 21
     best = table.loc[table.value.idxmin()]
-    assert zoo.load("killed").settings.leak == pytest.approx(best.leak if best.trial else [0.1, 1.0])
+    assert zoo.load("killed").settings.leak == pytest.approx(best.leak if best.trial else "auto")
     assert {"history.png", "importance.png", "test_forecast.csv"} <= {path.name for path in Path("killed").iterdir()}
     assert zoo_command("train", "config=killed/best.yaml", "out=best").status == 0
     assert metrics_of("best") == metrics_of("killed")

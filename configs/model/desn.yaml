@@ -6,7 +6,7 @@ layers: 3
 degree: 3
 spectral_radius: 0.8
 input_scale: [0.2, 5.0]
-leak: [0.1, 1.0]
+leak: auto
 bias_scale: 1.5
 washout: 100
 precision: 32

@@ -3,11 +3,11 @@
 name: ffnn
 hidden_size: 128
 layers: 3
-delays: 6
+delays: auto
 spacing: auto
 learning_rate: 0.01
 batch_size: 512
-weight_decay: 0.01
+weight_decay: 0.1
 patience: 12
 clip: 1.0
 lags: auto

@@ -6,7 +6,7 @@ layers: 2
 window: 48
 batch_size: 32
 learning_rate: 0.01
-weight_decay: 0.01
+weight_decay: 0.1
 patience: 12
 clip: 1.0
 lags: auto

@@ -38,7 +38,7 @@ class Descent(Forecaster):
         self,
         learning_rate: float = 0.01,
         batch_size: int = 512,
-        weight_decay: float = 0.01,
+        weight_decay: float = 0.1,
         patience: int = 12,
         clip: float = 1.0,
         **shared: Any,

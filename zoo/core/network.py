@@ -9,14 +9,16 @@ from torch import Tensor, nn
 
 from datamodules.module import SeriesData
 from datamodules.splits import TRAIN, VAL
-from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression
+from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression, embed
 from zoo.core.blocks import blocks, windows
 from zoo.core.calibration import VALIDATION_ROWS
 from zoo.core.contract import State
 from zoo.core.descent import Descent
+from zoo.core.texture import ROWS, Texture
 
 OVERSAMPLING = 4
-LEAST_TRUST = 0.2
+LEAST_TRUST = 0.1
+NOISY_DELAYS = 32
 
 
 class Material(NamedTuple):
@@ -30,8 +32,9 @@ class Material(NamedTuple):
 class Network(Descent, Autoregression):
     """Trains on windows of the series, by the squared error of what the linear path leaves.
 
+    It sees delayed inputs, their differences and the calendar; a noisy input is averaged between the delays.
     The output layer starts at zero, and also sees the linear path's regressors, so that it can undo them.
-    A subclass writes `body` and `hidden`, and sets `span` and `settle`.
+    A subclass writes `embedding`, `body` and `hidden`, and sets `span` and `settle`.
 
     Attributes:
         span: The steps at the end of a window that count in the loss.
@@ -43,30 +46,33 @@ class Network(Descent, Autoregression):
     paces: Tensor
     span, settle = 1, 0
 
-    def body(self) -> tuple[nn.Module, int]:
+    def body(self, features: int) -> tuple[nn.Module, int]:
         """The layers before the output layer, and their number of outputs."""
         raise NotImplementedError
 
-    def hidden(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
-        """As `correct`, but in float32 and up to the output layer."""
+    def hidden(self, features: Tensor, state: State | None) -> tuple[Tensor, State]:
+        """Run the body on float32 features [batch, time, features]."""
+        raise NotImplementedError
+
+    def embedding(self, texture: Texture) -> tuple[int, int]:
+        """How many past inputs the network sees at each step, and how many steps apart."""
         raise NotImplementedError
 
     def choose(self, data: SeriesData) -> dict[str, Any]:
-        plan = super().choose(data)
-        return plan | {"reach": max(1, plan["reach"]), "pace": self.pace(data, 1)}
-
-    def pace(self, data: SeriesData, spacing: int) -> list[float]:
-        """The usual change of each encoded input over `spacing` steps.
-
-        In a smooth series the changes carry the dynamics but are tiny, so networks also see them in this unit.
-        """
-        values = data.measured.values[data.part == TRAIN][:100_000, data.table.locate(self.schema.inputs)]
-        z = self.input_codec.encode(torch.from_numpy(values))
-        return ((z[spacing:] - z[:-spacing]).square().mean(0).sqrt().nan_to_num(1) + 1e-3).tolist()
+        plan, texture = super().choose(data), Texture.of(data, self.schema.inputs)
+        delays, spacing = self.embedding(texture)
+        averaged = spacing if texture.noisy else 1
+        reach = max(plan["reach"], (delays - 1) * spacing + averaged - 1)
+        # In a smooth series the changes carry the dynamics but are tiny, so they get a unit of their own.
+        rows = np.flatnonzero(data.part == TRAIN)[:ROWS, None]
+        z = self.input_codec.encode(torch.from_numpy(data.measured.values[rows, data.table.locate(self.schema.inputs)]))
+        pace = (z[spacing:] - z[:-spacing]).square().mean(0).sqrt().nan_to_num(1) + 1e-3
+        plan |= {"delays": delays, "spacing": spacing, "averaged": averaged, "pace": pace.tolist()}
+        return plan | {"reach": reach, "warmup": reach + 1}
 
     def build(self) -> None:
         super().build()
-        body, size = self.body()
+        body, size = self.body((2 * self.plan["delays"] - 1) * len(self.schema.inputs) + self.known)
         head = nn.Linear(size + self.width, self.outputs, bias=False)
         nn.init.zeros_(head.weight)
         self.network = nn.ModuleDict({"body": body, "head": head})
@@ -128,18 +134,22 @@ class Network(Descent, Autoregression):
     def conclude(self) -> None:
         """Keep as much of the correction as the validation range can vouch for.
 
-        A relative gain of 1/√rows over the linear path can be luck. The rest of the weight goes to the linear
+        A relative gain of 2/√rows over the linear path can be luck. The rest of the weight goes to the linear
         path refitted on both ranges.
         """
         weights = self.material.weights[:, VAL] * torch.from_numpy(self._validated).to(self.device)
         linear = float(weights @ self.material.residual.square().mean(1) / weights.sum() * self.spread.square().mean())
         gain = max(0.0, linear / (self.validation_loss() + 1e-300) - 1)
-        trust = max(LEAST_TRUST, gain / (gain + self._validated.sum() ** -0.5))
+        trust = max(LEAST_TRUST, gain / (gain + 2 * self._validated.sum() ** -0.5))
         self.spread *= trust
         self.linear[FINAL].lerp_(self.linear[HELD_OUT], trust)
 
     def _outputs(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
-        hidden, state = self.hidden(line, known, state)
+        plan = self.plan
+        smooth = nn.functional.avg_pool1d(line.mT, plan["averaged"], 1).mT if plan["averaged"] > 1 else line
+        delayed = embed(smooth, known.shape[1], plan["delays"], plan["spacing"])
+        changes = delayed.unflatten(2, (plan["delays"], -1)).diff(dim=2) / self.paces
+        hidden, state = self.hidden(torch.cat([delayed, changes.flatten(2), known], 2), state)
         return self.network["head"](torch.cat([hidden, self.regressors(line, known)], 2)), state
 
     def _errors(self, outputs: Tensor, rows: Tensor, share: Tensor, part: int) -> tuple[Tensor, Tensor]:

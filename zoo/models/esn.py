@@ -12,6 +12,7 @@ from datamodules.splits import TRAIN, VAL
 from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression
 from zoo.core.contract import Noise, State
 from zoo.core.readout import solve_readout
+from zoo.core.texture import Texture
 from zoo.reservoir import Diverged, Reservoir, Sums, memory_capacity
 
 MOST_UNITS = 50_000
@@ -32,7 +33,7 @@ class ESN(Autoregression):
         degree: Connections into each unit.
         spectral_radius: That of A.
         input_scale: The size of W_in: a number, or a range over which the units are spread.
-        leak: α: a number, or such a range.
+        leak: α: a number, or such a range. `auto` is 0.1 to 1, and lower for smooth or noisy inputs.
         bias_scale: The size of b.
         washout: Steps at the start of a series that are not fitted.
         precision: Bits of the states, 32 or 64. Sums and readouts always have 64.
@@ -48,7 +49,7 @@ class ESN(Autoregression):
         degree: int = 3,
         spectral_radius: float = 0.8,
         input_scale: float | Sequence[float] = (0.2, 5.0),
-        leak: float | Sequence[float] = (0.1, 1.0),
+        leak: float | Sequence[float] | str = "auto",
         bias_scale: float = 1.5,
         washout: int = 100,
         precision: int = 32,
@@ -67,22 +68,16 @@ class ESN(Autoregression):
         if min(size, rows) > MOST_SOLVED:
             raise UserError(_too_large(size, rows, f"{MOST_SOLVED:,} units for more rows than that"))
         plan = super().choose(data)
+        spacing, noisy = Texture.of(data, self.schema.inputs)
+        usual = [0.15 / spacing, min(1.0, 2 / spacing)] if noisy else [min(0.1, 0.3 / spacing), 1.0]
+        plan["leak"] = usual if self.settings.leak == "auto" else self.settings.leak
         return plan | {"warmup": max(plan["warmup"], self.settings.washout)}
 
     def build(self) -> None:
         super().build()
-        keys = (
-            "units",
-            "layers",
-            "degree",
-            "spectral_radius",
-            "input_scale",
-            "leak",
-            "bias_scale",
-            "seed",
-            "precision",
-        )
-        self.reservoir = Reservoir(len(self.schema.inputs) + self.known, **{key: self.settings[key] for key in keys})
+        keys = ("units", "layers", "degree", "spectral_radius", "input_scale", "bias_scale", "seed", "precision")
+        settings = {key: self.settings[key] for key in keys}
+        self.reservoir = Reservoir(len(self.schema.inputs) + self.known, leak=self.plan["leak"], **settings)
         self.register_buffer("readout", self.linear.new_zeros(2, self.width + self.reservoir.size, self.outputs))
 
     @property

@@ -2,16 +2,18 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from datamodules.errors import check_number
 from zoo.core.contract import State
-from zoo.core.network import Network
+from zoo.core.network import NOISY_DELAYS, Network
+from zoo.core.texture import Texture
 
 
 class LSTM(Network):
-    """Hochreiter and Schmidhuber, "Long short-term memory", on the present inputs, their last change and the calendar.
+    """Hochreiter and Schmidhuber, "Long short-term memory", on the last two inputs and the calendar.
+
+    A smooth signal under noise needs more memory than windows can teach, so there it sees a delay embedding too.
 
     Args:
         hidden_size: Cells in each layer.
@@ -37,12 +39,14 @@ class LSTM(Network):
         self.settle = self.settings.window // 2
         self.span = self.settings.window - self.settle
 
-    def body(self) -> tuple[nn.Module, int]:
-        size, inputs = self.settings.hidden_size, 2 * len(self.schema.inputs) + self.known
-        return nn.LSTM(inputs, size, self.settings.layers, batch_first=True), size
+    def embedding(self, texture: Texture) -> tuple[int, int]:
+        return (NOISY_DELAYS, texture.spacing) if texture.noisy else (2, 1)
 
-    def hidden(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
+    def body(self, features: int) -> tuple[nn.Module, int]:
+        size = self.settings.hidden_size
+        return nn.LSTM(features, size, self.settings.layers, batch_first=True), size
+
+    def hidden(self, features: Tensor, state: State | None) -> tuple[Tensor, State]:
         cells = state and tuple(state[key].transpose(0, 1).contiguous() for key in ("hidden", "cells"))
-        changes = line[:, -known.shape[1] - 1 :].diff(dim=1) / self.paces
-        outputs, (hidden, cells) = self.network["body"](torch.cat([self.drive(line, known), changes], 2), cells)
+        outputs, (hidden, cells) = self.network["body"](features, cells)
         return outputs, {"hidden": hidden.transpose(0, 1), "cells": cells.transpose(0, 1)}
