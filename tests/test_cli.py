@@ -17,7 +17,7 @@ import zoo
 from datamodules import load
 from datamodules.sources import sources
 from zoo.cli import COMMANDS
-from zoo.config import compose
+from zoo.workflows.config import compose
 from zoo.core.checkpoint import plain
 from zoo.core.registry import default_settings, model_class, model_names
 from zoo.core.training import DEFAULTS

@@ -85,7 +85,7 @@ def _dispatch(words: list[str]) -> None:
         print(_usage(CONFIGS / f"{command}.yaml"))
         return
 
-    from zoo.config import parse, resolve
+    from zoo.workflows.config import parse, resolve
 
     _show_messages()
     multirun = bool(MULTIRUN & {*words})

@@ -1,1 +1,1 @@
-"""One file a command: config in, run folder out."""
+"""One file a command, config in and run folder out, and what the commands share."""

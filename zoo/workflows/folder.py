@@ -85,9 +85,12 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def differences(stored: Mapping[str, Any], config: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
-    """Which of the dotted settings under `keys` differ. A setting that a later release added does not count."""
+    """Which of the dotted settings under `keys` differ.
+
+    A setting that a later release added does not count, nor does the data's path: its fingerprint stands for it.
+    """
     old, new = (flatten({key: one.get(key) for key in keys}) for one in (stored, config))
-    return [key for key, value in old.items() if new.get(key) != value]
+    return [key for key, value in old.items() if new.get(key) != value and key != "data.path"]
 
 
 def flatten(config: Mapping[str, Any]) -> dict[str, Any]:

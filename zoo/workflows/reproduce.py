@@ -13,7 +13,7 @@ import pandas as pd
 from datamodules.errors import check_choice, check_number
 from datamodules.reading import write_csv
 from datamodules.storage import write_text
-from zoo.config import compose
+from zoo.workflows.config import compose
 from zoo.parallel import Workers
 from zoo.resources import choices
 from zoo.workflows.batch import SECONDS, Job, run_jobs

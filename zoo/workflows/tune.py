@@ -21,7 +21,7 @@ from datamodules.errors import UserError, check_choice, check_number, unknown
 from datamodules.reading import write_csv
 from zoo.analysis.search import SAMPLERS, importances, read_space, search
 from zoo.analysis.trials import Objective, Task
-from zoo.config import compose
+from zoo.workflows.config import compose
 from zoo.parallel import Workers
 from zoo.plots.search import history_figure, importance_figure
 from zoo.plots.style import save
@@ -83,7 +83,7 @@ def _study(out: Path, afresh: bool, direction: StudyDirection, defined: dict[str
             study = optuna.create_study(storage=address, study_name="zoo", direction=direction, load_if_exists=True)
             stored = study.user_attrs.get("zoo")
             if stored is None or not study.trials:
-                study.set_user_attr("zoo", {"format": FORMAT, **defined})
+                study.set_user_attr("zoo", {"format": FORMAT, **defined, "data": defined["data"] | {"path": None}})
             elif stored["format"] > FORMAT:
                 raise UserError(f"The study in {out} is from a newer release. Upgrade extreme-zoo.")
             elif changed := differences(stored, defined, DEFINING) or differences(defined, stored, ["search"]):
