@@ -7,7 +7,7 @@ from datamodules.keys import TASK_KEYS
 from datamodules.loading import Data, is_named, option_keys
 from datamodules.module import SeriesData
 from zoo.core.forecaster import Forecaster
-from zoo.core.registry import create, default_settings, model_class
+from zoo.core.registry import default_settings, model_class
 from zoo.core.training import train
 
 
@@ -27,16 +27,16 @@ def fit(
         settings: The `model.*` and `data.*` keys without their prefix, such as `target="cases"` or `units=300`.
             `seed` is the model's. Only a named data set keeps a test range aside, unless `test_size` is given.
     """
-    name = model if isinstance(model, str) else model.name
-    own = default_settings(model_class(name))
+    cls = model_class(model) if isinstance(model, str) else type(model)
+    own = default_settings(cls)
     others = [] if isinstance(data, SeriesData) else [*TASK_KEYS, *option_keys(data)]
     for key in settings.keys() - {*own, *others}:
         raise unknown("setting", key, dict.fromkeys([*own, *others]))
     for_model = {key: settings.pop(key) for key in own if key in settings}
     if isinstance(model, str):
-        model = create(name, **for_model)
+        model = cls(**for_model)
     elif model.bound:
-        model = create(name, **(dict(model.settings) | for_model)).start_from(model)
+        model = cls(**(dict(model.settings) | for_model)).start_from(model)
     elif for_model:
         raise UserError(f"Give {', '.join(for_model)} to the model's constructor, or give the model by its name.")
     if not isinstance(data, SeriesData):

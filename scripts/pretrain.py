@@ -1,0 +1,102 @@
+"""Train the pretrained models again, and write their cards: python scripts/pretrain.py [NAME ...]"""
+
+import json
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import zoo
+from zoo.cli import main
+from zoo.resources import CHECKPOINTS
+from zoo.workflows.summary import COLUMNS, number
+
+
+class Recipe(NamedTuple):
+    words: str
+    about: str
+    credit: str
+    limits: str
+
+
+RAY = (
+    'Ray, Chakraborty and Ghosh, "Optimized ensemble deep learning framework for scalable forecasting of dynamics '
+    'containing extreme events"'
+)
+DENGUE = (
+    "Weekly dengue cases in San Juan.",
+    f"NOAA's counts for 1990 to 2013, as published with {RAY}.",
+    "It knows one city's scale, and a season that peaks in autumn. Elsewhere, fine-tune it.",
+)
+SIMULATED = "It holds for these equations, parameters and this time step alone."
+RECIPES = {
+    "lstm-dengue": Recipe("model=lstm data=dengue", *DENGUE),
+    "ensemble-dengue": Recipe("model=ensemble data=dengue", *DENGUE),
+    "ensemble-enso": Recipe(
+        "model=ensemble data=enso",
+        "Weekly sea surface temperature in Niño 3.4, in °C.",
+        f"NOAA's Climate Prediction Center, 1990 to 2021, as published with {RAY}.",
+        "It takes the temperature, not its anomaly. It was chosen for one week ahead, and is no seasonal forecast.",
+    ),
+    "ensemble-covid": Recipe(
+        "model=ensemble data=covid",
+        "Daily new COVID-19 cases in Brazil.",
+        "Johns Hopkins University CSSE, February 2020 to April 2021.",
+        "Much of its skill is Brazil's weekly pattern of reporting then. It knows nothing of variants or policy.",
+    ),
+    "ffnn-lienard": Recipe(
+        "model=ffnn data=lienard",
+        "The next maximum of the forced Liénard oscillator.",
+        f"Simulated by this package, after {RAY}.",
+        "It holds for ω = 0.6423 and maxima without noise. One step is one maximum.",
+    ),
+    "esn-rossler": Recipe(
+        "model=esn data=rossler",
+        "Rössler's x3 from x1 and x2, 60 steps ahead.",
+        'Simulated by this package, after Asch et al., "Model-assisted deep learning of rare extreme events from '
+        'partial observations".',
+        f"{SIMULATED} It was trained without noise and is sensitive to it. Give it 200 rows of history or more.",
+    ),
+    "desn-mackey-glass": Recipe(
+        "model=desn data=mackey_glass",
+        "The Mackey–Glass series, for forecasts and for `zoo detect`.",
+        'Simulated by this package, after Heim, "Automated anomaly detection in chaotic time series".',
+        f"{SIMULATED} Give it 200 rows of history or more.",
+    ),
+    "rcnf-double-well": Recipe(
+        "model=rcnf data=double_well",
+        "Sample paths of a particle in a double well.",
+        'Simulated by this package, after Fang, Lu, Gao and Duan, "Reservoir computing with error correction".',
+        f"{SIMULATED} One step ahead the noise dominates; its worth is in the distribution of its paths.",
+    ),
+}
+
+
+def card(name: str, recipe: Recipe, metrics: dict[str, float | None]) -> str:
+    schema = zoo.load(name).schema
+    prefixes = {name: "test", "persistence": "baseline/persistence", "linear": "baseline/linear"}
+    rows = [["Test range", *COLUMNS.values()], ["---"] * (1 + len(COLUMNS))]
+    rows += [[label, *(number(metrics[f"{prefix}/{key}"]) for key in COLUMNS)] for label, prefix in prefixes.items()]
+    scores = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    if "test/w2" in metrics:
+        w2 = [number(metrics[f"test/w2{end}"]) for end in ("", "_floor", "_no_flow")]
+        scores += "\nW₂ of its paths is {}, against a sampling floor of {} and {} without the flow.\n".format(*w2)
+    return (
+        f"# {name}\n\n{recipe.about}\n\n"
+        f"- **Made by:** `zoo train {recipe.words}`\n"
+        f"- **Data:** {recipe.credit} The checkpoint holds weights and statistics, and none of the series.\n"
+        f"- **Inputs:** {', '.join(f'`{one}`' for one in schema.inputs)}. **Target:** `{schema.target[0]}`.\n"
+        f"- **Step:** {schema.clock}. **Lead:** {schema.leads[-1]}. **Extreme:** above {number(schema.threshold[0])}.\n"
+        f"- **Limits:** {recipe.limits}\n\n{scores}"
+    )
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or RECIPES:
+        with tempfile.TemporaryDirectory() as out:
+            if status := main(["train", *RECIPES[name].words.split(), f"out={out}"]):
+                sys.exit(status)
+            shutil.copyfile(Path(out, "model.ckpt"), CHECKPOINTS / f"{name}.ckpt")
+            text = card(name, RECIPES[name], json.loads(Path(out, "metrics.json").read_bytes()))
+            (CHECKPOINTS / f"{name}.md").write_text(text, encoding="utf-8")
