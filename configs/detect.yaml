@@ -21,7 +21,7 @@ horizon: null  # the steps of each rollout
 short: null  # the window of errors that is judged; 5
 long: null  # the window before it, that it is judged against; 100 or more
 alarm: null  # a normality below this is an alarm; 0.01
-gap: null  # alarms that are up to this far apart are one event; four horizons
+gap: null  # alarms that are up to this far apart are one event; four horizons, or one in a field
 joint: null  # true scores the mean error of all columns, rather than each by itself
 window: null  # refit the readout on the last so many rows; 0 fits once, as is the default on your file
 refit: null  # the rows between two refits; a tenth of the window

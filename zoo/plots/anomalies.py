@@ -37,7 +37,7 @@ def series_figures(found: Detector, title: str) -> dict[str, Figure]:
 
 
 def field_figures(found: FieldDetection, title: str) -> dict[str, Figure]:
-    """The map of counts, the frames' scores, the first frame of the worst event, and a row of cells over time."""
+    """The map of counts, the frames' scores, the least normal frame, and a row of cells over time."""
     field, time = found.field, found.field.time
     time = time if time.dtype.kind in "Miuf" else pd.RangeIndex(len(time))
     counts, (axis,) = panels(size=(7, 5.5))
@@ -62,8 +62,7 @@ def field_figures(found: FieldDetection, title: str) -> dict[str, Figure]:
     _shade(axes, *(time[field.time.get_indexer(events[edge])] for edge in ("start", "end")))
     scores.suptitle(literal(title))
 
-    table, edge = (events, "start") if len(events) else (found.scores, "time")
-    frame = field.time.get_loc(table[edge][table["normality"].idxmin()])
+    frame = frames[found.scores["normality"].argmin()]
     event = _quartet(found, field.read(slice(frame, frame + 1))[0], frame, field.x, field.y)
     event.suptitle(literal(f"{title} at {field.time[frame]}"))
     row = int(found.counts.sum(axis=1).to_numpy().argmax())

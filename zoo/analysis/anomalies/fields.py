@@ -3,7 +3,7 @@
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -69,6 +69,8 @@ def detect_field(
     if normal == len(field.time):
         raise UserError(f"normal={given['normal']} leaves no frame to score. Lower it.")
     settings = Settings.of(given, normal, _sample(field, pieces, normal))
+    # Events in different places follow each other closely, and should not run into one.
+    settings = replace(settings, gap=given.get("gap", settings.horizon))
     time = field.time if field.clock.periods else pd.RangeIndex(len(field.time))
     common = time, field.clock, field.year, model.name, dict(model.settings), trainer, settings
     tasks = (Task(tile, field.read(ALL, *tile.area), *common, field.anomalies is not None) for tile in pieces)

@@ -72,7 +72,8 @@ class Settings:
             "refit": max(1, window // 10),
             "tolerance": 0,
         }
-        return cls(**(chosen | dict(given) | {"normal": normal, "alarm": alarm, "window": window}))
+        chosen.update(given, normal=normal, alarm=alarm, window=window)
+        return cls(**chosen)
 
 
 KEYS = tuple(field.name for field in fields(Settings))
