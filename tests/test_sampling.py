@@ -100,7 +100,8 @@ def test_train_scores_paths_and_sample_continues_from_the_test_range(tmp_path, c
     )
     metrics = json.loads((tmp_path / "metrics.json").read_text())
     assert metrics["test/w2"] < min(3 * metrics["test/w2_floor"], metrics["test/w2_no_flow"])
-    assert metrics["test/rate_up"] == pytest.approx(metrics["test/rate_up_true"], rel=0.6)
+    found, true = (metrics[f"test/rate_up{end}"] + metrics[f"test/rate_down{end}"] for end in ("", "_true"))
+    assert found == pytest.approx(true, rel=0.4) and abs(metrics["test/rate_up_no_flow"]) < true / 10
     assert "true system (floor)" in capsys.readouterr().err
     assert {"density", "fan", "phase", "dynamics"} <= {path.stem for path in tmp_path.glob("*.png")}
 

@@ -6,17 +6,17 @@ flow_layers: 2
 bins: 8
 hidden_size: 32
 units: 300
-leak: [0.005, 1.0]
 input_scale: [0.02, 1.0]
-batch_size: 512
+spectral_radius: 0.6
+bias_scale: 1.0
+weight_decay: 0.01
 patience: 6
 learning_rate: 0.01
-weight_decay: 0.01
+batch_size: 512
 clip: 1.0
 layers: 1
 degree: 3
-spectral_radius: 0.6
-bias_scale: 1.0
+leak: auto
 washout: 100
 precision: 32
 lags: auto

@@ -66,26 +66,29 @@ class RCNF(Descent, ESN):
         bins: int = 8,
         hidden_size: int = 32,
         units: int = 300,
-        leak: float | Sequence[float] = (0.005, 1.0),
         input_scale: float | Sequence[float] = (0.02, 1.0),
         spectral_radius: float = 0.6,
         bias_scale: float = 1.0,
-        batch_size: int = 512,
         weight_decay: float = 0.01,
         patience: int = 6,
         **shared: Any,
     ) -> None:
-        reservoir: dict[str, Any] = {"units": units, "leak": leak, "input_scale": input_scale}
-        reservoir |= {"spectral_radius": spectral_radius, "bias_scale": bias_scale}
-        super().__init__(batch_size=batch_size, weight_decay=weight_decay, patience=patience, **reservoir, **shared)
+        shared |= {"units": units, "input_scale": input_scale, "bias_scale": bias_scale}
+        super().__init__(spectral_radius=spectral_radius, weight_decay=weight_decay, patience=patience, **shared)
         check_choice("model.conditional", str(conditional).lower(), ["true", "false"])
         check_number("model.flow_layers", self.settings.flow_layers, 0, 32, whole=True)
         check_number("model.bins", self.settings.bins, 2, 256, whole=True)
         check_number("model.hidden_size", self.settings.hidden_size, 1, 2048, whole=True)
 
     def choose(self, data: SeriesData) -> dict[str, Any]:
-        """`lags=auto` also spans a long delay that the data shows: a reservoir's stand-in for one can be unstable."""
+        """`leak=auto` gives as long a memory as the training range bears: slower units would learn to tell the time.
+
+        `lags=auto` also spans a long delay that the data shows: a reservoir's stand-in for one can be unstable.
+        """
         plan, table = super().choose(data), data.measured
+        if self.settings.leak == "auto":
+            longest = np.add.reduceat(data.part == TRAIN, table.bounds[:-1], dtype=np.int64).max()
+            plan["leak"] = [float(np.clip(10 / longest, 0.005, 0.1)), 1.0]
         if self.settings.lags != "auto":
             return plan
         values = self.input_codec.encode(torch.from_numpy(table.values[:, table.locate(self.schema.inputs)]))
