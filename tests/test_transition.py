@@ -16,7 +16,7 @@ from datamodules.loading import load
 from zoo.analysis.transitions import committee, evaluation, member
 from zoo.analysis.transitions.committee import Committee, member_settings
 from zoo.analysis.transitions.record import first_crossing
-from zoo.config import compose
+from zoo.workflows.config import compose
 
 TINY = {"members": 2, "units": 30, "paths": 4, "rule": "trapezoid", "noise": 1e-3, "horizon": 20}
 WORDS = ("members=2", "model.units=30", "paths=4", "rule=trapezoid", "noise=1e-3")

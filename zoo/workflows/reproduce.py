@@ -41,10 +41,11 @@ def run(config: Config) -> None:
     cases = [(name, papers[name]["shared"] | case) for name in names for case in papers[name]["cases"]]
     cases = [(name, case) for name, case in cases if not config["quick"] or case["quick"] is not None]
     jobs = [_jobs(case, out / (f"{name}-quick" if config["quick"] else name), config) for name, case in cases]
-    log.info("%d runs; the same command with out=%s continues them.", sum(map(len, jobs)), out)
-    run_jobs([job for seeds in jobs for job in seeds], workers)
+    every = {job.out: job for ours, naive in jobs for job in ours + naive}
+    log.info("%d runs; the same command with out=%s continues them.", len(every), out)
+    run_jobs(list(every.values()), workers)
 
-    rows = [row for (name, case), seeds in zip(cases, jobs, strict=True) for row in _rows(name, case, seeds)]
+    rows = [row for (name, case), both in zip(cases, jobs, strict=True) for row in _rows(name, case, *both)]
     table = pd.DataFrame(rows)
     text = "\n".join(f"## {papers[name]['title']}\n\n{_markdown(table[table.paper == name])}" for name in names)
     if config["quick"]:
@@ -54,21 +55,29 @@ def run(config: Config) -> None:
     print(text)
 
 
-def _jobs(case: Case, folder: Path, config: Config) -> list[Job]:
+def _jobs(case: Case, folder: Path, config: Config) -> tuple[list[Job], list[Job]]:
+    """A run for each seed, and the runs that hold the naive baseline: the same ones, unless the case says not."""
     settings = case["settings"] | (case["quick"] if config["quick"] else {})
-    seeds = config["seeds"] or (1 if config["quick"] else case["seeds"])
+    seeds = range(config["seeds"] or (1 if config["quick"] else case["seeds"]))
     label = re.sub(r"\W+", "-", case["label"]).strip("-")
-    configs = [compose(case["command"], settings | dict.fromkeys(case["seeded"], seed)) for seed in range(seeds)]
-    return [Job(case["command"], one, folder / f"{label}-seed{seed}") for seed, one in enumerate(configs)]
+
+    def job(name: str, changes: dict[str, Any]) -> Job:
+        return Job(case["command"], compose(case["command"], settings | changes), folder / f"{label}-{name}")
+
+    ours = [job(f"seed{seed}", dict.fromkeys(case["seeded"], seed)) for seed in seeds]
+    return ours, [job("naive", case["naive"])] if "naive" in case else ours
 
 
-def _rows(paper: str, case: Case, jobs: list[Job]) -> Iterator[dict[str, Any]]:
-    results = [json.loads((job.out / case["file"]).read_bytes()) for job in jobs]
+def _values(case: Case, jobs: list[Job], key: str | None, over: str | None) -> pd.Series:
+    results = pd.DataFrame([json.loads((job.out / case["file"]).read_bytes()) for job in jobs])
+    return (results[key].astype(float) if key else pd.Series([np.nan])) / (results[over] if over else 1)
+
+
+def _rows(paper: str, case: Case, jobs: list[Job], naive_jobs: list[Job]) -> Iterator[dict[str, Any]]:
     seconds = np.mean([float((job.out / SECONDS).read_text()) for job in jobs])
     for figure in case["figures"]:
-        ours, naive = (
-            pd.Series([result.get(figure.get(key)) for result in results], dtype=float) for key in ("key", "baseline")
-        )
+        ours = _values(case, jobs, figure["key"], figure.get("over"))
+        naive = _values(case, naive_jobs, figure.get("baseline"), figure.get("over"))
         low, high = figure.get("at_least", -np.inf), figure.get("at_most", np.inf)
         aimed = np.isfinite(low) or np.isfinite(high)
         yield {
