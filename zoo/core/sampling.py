@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -93,10 +94,11 @@ def sample(
     horizon: int | None,
     paths: int | None,
     seed: int,
+    /,
     test_size: Size | None = None,
     **options: Any,
 ) -> Samples:
-    """`Forecaster.sample`, with where the paths start."""
+    """`Forecaster.sample`, with where the paths start. `options` may hold the data's own `paths` and `seed`."""
     history = model.read(data, **options)
     if not model.schema.rolls:
         raise UserError(
@@ -124,7 +126,7 @@ def sample(
         warn_of_held_inputs(model)
     rng, spans = np.random.default_rng(seed), spans[:paths]
     starts = Starts(model, history.features, spans)
-    return Samples(starts.roll(paths, horizon, lambda *shape: model.noise(*shape, rng), shown=True), history, spans)
+    return Samples(starts.roll(paths, horizon, partial(model.noise, rng=rng), shown=True), history, spans)
 
 
 def pasts(table: Table, test_size: Size) -> list[tuple[int, int]]:

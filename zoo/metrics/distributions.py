@@ -1,5 +1,7 @@
 """Distances between distributions that are known by samples."""
 
+from typing import Any
+
 import numpy as np
 
 DIRECTIONS = 48
@@ -21,7 +23,7 @@ def wasserstein(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     )
     # Both quantile functions are constant between these multiples of 1 / nm.
     edges = np.union1d(np.arange(n + 1) * m, np.arange(m + 1) * n)
-    pieces = (slice(None),) * 2 if n == m else (edges[:-1] // m, edges[:-1] // n)
+    pieces: Any = (slice(None),) * 2 if n == m else (edges[:-1] // m, edges[:-1] // n)
     samples = [np.ascontiguousarray(np.moveaxis(x, 0, -1)) for x in (first, second)]
     squares = []
     for basis in np.linalg.qr(bases).Q:

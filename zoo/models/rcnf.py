@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -191,7 +192,7 @@ class RCNF(Descent, ESN):
         if not np.isin(leads, schema.leads).all():
             rng = np.random.default_rng(self.settings.seed)
             count = int(np.clip(BAND_VALUES // forecast.size, 20, BAND_PATHS))
-            paths = Starts(self, history.features, [span]).roll(count, horizon, lambda *shape: self.noise(*shape, rng))
+            paths = Starts(self, history.features, [span]).roll(count, horizon, partial(self.noise, rng=rng))
             lower, upper = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
             extreme = beyond(paths, np.array(schema.threshold), schema.tail).mean(0)
             bands[:] = np.minimum(lower, forecast), np.maximum(upper, forecast), extreme
@@ -204,8 +205,8 @@ class RCNF(Descent, ESN):
     def _bands(self, lead: int, features: Tensor, forecast: np.ndarray, level: float) -> np.ndarray:
         """Bands [3, rows, targets] around forecasts [rows, targets], made from `features` at the lead's position."""
         encoded = self.target_codec.encode(torch.from_numpy(forecast).to(self.device))
-        scale = self._scale(lead, self._state(features.to(self.device), encoded))
-        z, scale, shocks = (x.cpu().numpy() for x in (encoded, scale, self.network.shocks(lead).sort(0).values))
+        size = self._scale(lead, self._state(features.to(self.device), encoded))
+        z, scale, shocks = (x.cpu().numpy() for x in (encoded, size, self.network.shocks(lead).sort(0).values))
         ends = z + scale * np.quantile(shocks, [(1 - level) / 2, (1 + level) / 2], axis=0)[:, None]
         needed = (encoded_threshold(self) - z) / scale
         shares = np.linspace(0, 1, len(shocks))

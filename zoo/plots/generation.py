@@ -104,7 +104,7 @@ def _phase(result: Generation) -> Figure:
 def _curves(result: Generation) -> Figure:
     """W₂ over time, and the statistics of the dynamics over the lag."""
     curves, names, step = result.curves, [literal(name) for name in result.target], result.time[1] - result.time[0]
-    shown = [("W₂ to the test range", curves["w2"], None)]
+    shown: list[tuple[str, dict[str, np.ndarray], int | None]] = [("W₂ to the test range", curves["w2"], None)]
     if "correlation" in curves:
         for j in range(min(2, len(names))):
             label = f"correlation of {names[0]} with later {names[j]}"
