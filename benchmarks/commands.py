@@ -27,7 +27,9 @@ def measure(words: str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as messages:
         command = [sys.executable, "-m", "zoo", *words.split(), f"out={folder}/out"]
         start = time.perf_counter()
-        process = subprocess.Popen(command, env=os.environ | {"ZOO_CACHE_DIR": folder}, stdout=messages, stderr=messages)
+        process = subprocess.Popen(
+            command, env=os.environ | {"ZOO_CACHE_DIR": folder}, stdout=messages, stderr=messages
+        )
         _, status, usage = os.wait4(process.pid, 0)
         if status:
             messages.seek(0)

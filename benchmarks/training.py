@@ -41,7 +41,9 @@ class Race(Callback):
 
 if __name__ == "__main__":
     data = SeriesData("lienard")
-    print(f"{torch.get_num_threads()} threads\n\n| Model | Step, ms | Bare loop, ms | Lightning's share | Slicing's share |")
+    print(
+        f"{torch.get_num_threads()} threads\n\n| Model | Step, ms | Bare loop, ms | Lightning's share | Slicing's share |"
+    )
     print("|---|---|---|---|---|")
     for name in ("ffnn", "lstm"):
         race = Race()

@@ -95,6 +95,10 @@ class SeriesData(LightningDataModule):
         assert self.trainer is not None
         return self.trainer.lightning_module.train_dataloader()
 
+    def test_dataloader(self) -> Any:
+        """One batch, the module itself: a backtest reads whole series."""
+        return iter([self])
+
     @property
     def is_short(self) -> bool:
         """Whether the validation range alone is too small to choose by, so that folds are worth their time."""

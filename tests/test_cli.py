@@ -17,11 +17,11 @@ import zoo
 from datamodules import load
 from datamodules.sources import sources
 from zoo.cli import COMMANDS
-from zoo.workflows.config import compose
 from zoo.core.checkpoint import plain
 from zoo.core.registry import default_settings, model_class, model_names
 from zoo.core.training import DEFAULTS
 from zoo.resources import choices, pretrained
+from zoo.workflows.config import compose
 
 
 def test_train_writes_the_run_folder_and_a_new_process_predicts_from_it(cases):

@@ -124,7 +124,8 @@ def test_a_plain_trainer_and_its_own_checkpoint(name, tmp_path):
     model = model_class(name)(**SMALL[name], seed=np.int64(1))
     with quiet():
         trainer = Trainer(max_epochs=2, default_root_dir=tmp_path, logger=False, enable_progress_bar=False)
-        trainer.fit(model, SeriesData(weekly(), target="cases"))
+        trainer.fit(model, data := SeriesData(weekly(), target="cases"))
+        assert trainer.test(model, data, verbose=False) == [{"test/rmse": pytest.approx(model.backtest(data).rmse)}]
     loaded = type(model).load_from_checkpoint(trainer.checkpoint_callback.best_model_path, weights_only=True)
     pd.testing.assert_frame_equal(loaded.predict(weekly(), 3), model.predict(weekly(), 3))
     assert "lower" in loaded.predict(weekly())

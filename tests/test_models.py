@@ -86,6 +86,14 @@ def test_an_input_without_a_future_is_reported(caplog):
     assert "rain is held at its last value" in caplog.text
 
 
+def test_a_history_shorter_than_the_warm_up_is_reported(caplog):
+    model = zoo.fit("linear", ar1(300))
+    model.predict(ar1(16))
+    assert "history" not in caplog.text
+    model.predict(ar1(15))
+    assert "history of 15 rows" in caplog.text
+
+
 def test_many_series_are_each_continued_from_their_own_end():
     parts = {city: weekly(rows, rows).assign(city=city) for city, rows in {"a": 200, "b": 260, "c": 70}.items()}
     panel = pd.concat(parts.values())
@@ -179,7 +187,7 @@ def test_data_at_another_step_is_refused():
 def test_columns_under_other_names(caplog):
     model = zoo.fit("linear", weekly(), target="cases")
     expected, renamed = model.predict(weekly(), 2), weekly().rename(columns={"cases": "casos"})
-    with pytest.raises(UserError, match="Unknown column 'cases'.*data.inputs"):
+    with pytest.raises(UserError, match=r"Unknown column 'cases'.*data.inputs"):
         model.predict(renamed)
     for table in (model.predict(renamed, 2, target="casos"), model.predict(renamed[["date", "casos"]], 2)):
         pd.testing.assert_frame_equal(table, expected.assign(target="casos"))

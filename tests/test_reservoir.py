@@ -81,9 +81,7 @@ def test_states_follow_the_equation(fast):
     np.testing.assert_allclose(net.run(inputs)[0][0], expected[:, 11:], atol=1e-13, rtol=0)
 
 
-@given(
-    st.integers(1, 40), st.integers(1, 70), st.integers(1, 3), st.integers(1, 6), st.sampled_from([32, 64])
-)
+@given(st.integers(1, 40), st.integers(1, 70), st.integers(1, 3), st.integers(1, 6), st.sampled_from([32, 64]))
 def test_kernels_equal_the_reference(features, units, layers, degree, precision):
     fast, plain = twins(features, units, layers, degree, 0.7, (0.1, 2), (0.2, 1), precision=precision)
     inputs, state, weight = normal(2, 20, features), normal(2, fast.size), normal(fast.size, 2) / fast.size
@@ -96,14 +94,10 @@ def test_kernels_equal_the_reference(features, units, layers, degree, precision)
 def test_tanh_is_accurate_to_rounding(precision):
     net = Reservoir(1, 1, spectral_radius=0, bias_scale=0, precision=precision)
     net.gains.fill_(1)
-    sizes = torch.cat(
-        [torch.logspace(-20, 30, 2000), torch.linspace(0, 25, 20000), torch.tensor([torch.inf])]
-    )
+    sizes = torch.cat([torch.logspace(-20, 30, 2000), torch.linspace(0, 25, 20000), torch.tensor([torch.inf])])
     x = torch.cat([sizes, -sizes, torch.tensor([torch.nan])]).to(net.gains.dtype)
     states = net.run(x[:, None, None])[1][:, 0]
-    assert_close(
-        states.double(), x.double().tanh(), rtol=4 * torch.finfo(x.dtype).eps, atol=0, equal_nan=True
-    )
+    assert_close(states.double(), x.double().tanh(), rtol=4 * torch.finfo(x.dtype).eps, atol=0, equal_nan=True)
 
 
 @both_paths

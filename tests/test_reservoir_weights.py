@@ -127,7 +127,6 @@ def test_a_delay_line_remembers_one_step_a_unit():
 
 def test_memory_capacity_is_bounded_and_falls_with_nonlinearity():
     nearly_linear, saturated = (
-        memory_capacity(Reservoir(1, 20, input_scale=scale, bias_scale=0, precision=64))
-        for scale in (1e-3, 5)
+        memory_capacity(Reservoir(1, 20, input_scale=scale, bias_scale=0, precision=64)) for scale in (1e-3, 5)
     )
     assert 1 < saturated < 10 < 15 < nearly_linear <= 20

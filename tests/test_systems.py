@@ -68,9 +68,7 @@ def test_a_bad_setting_is_named(name, key, value):
 def test_rossler_follows_scipy_at_any_step(step, c):
     table = rossler(length=int(50 / step), step=step, c=c).table
     times = step * np.arange(len(table))
-    exact = scipy_solution(
-        lambda t, x: [-x[1] - x[2], x[0] + 0.2 * x[1], 0.2 + x[2] * (x[0] - c)], [0, 1, 0.1], times
-    )
+    exact = scipy_solution(lambda t, x: [-x[1] - x[2], x[0] + 0.2 * x[1], 0.2 + x[2] * (x[0] - c)], [0, 1, 0.1], times)
     np.testing.assert_allclose(table.values, exact, atol=1e-5)
     np.testing.assert_allclose(table.time, times)
 
@@ -79,9 +77,7 @@ def test_fitzhugh_nagumo_follows_scipy():
     def rhs(t, x):
         v, w = x.reshape(2, 101)
         coupling = 0.00128 * (v[None, :] - v[:, None]).sum(axis=1)
-        return np.r_[
-            v * (-0.02651 - v) * (v - 1) - w + coupling, np.linspace(0.006, 0.014, 101) * v - 0.02 * w
-        ]
+        return np.r_[v * (-0.02651 - v) * (v - 1) - w + coupling, np.linspace(0.006, 0.014, 101) * v - 0.02 * w]
 
     x = scipy_solution(rhs, np.full(202, 0.1), np.arange(100, 300))
     exact = np.column_stack([x[:, 0], x[:, 101], x[:, :101].mean(axis=1)])
@@ -125,9 +121,7 @@ for function in (ode._advance, rossler.field):
     stats = ode._compiled(function).stats
     assert stats.cache_hits and not stats.cache_misses, stats
 """
-    subprocess.run(
-        [sys.executable, "-c", script], check=True, env=os.environ | {"ZOO_CACHE_DIR": str(tmp_path)}
-    )
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"ZOO_CACHE_DIR": str(tmp_path)})
 
 
 @pytest.mark.parametrize("form", ["list", "tuple", "array"])
@@ -137,9 +131,7 @@ def test_own_equations_are_compiled_and_exact(form, caplog):
         "tuple": lambda t, x, w: (x[1], -(w**2) * x[0], math.cos(t)),
         "array": lambda t, x, w: np.array([x[1], -(w**2) * x[0], np.cos(t)]),
     }[form]
-    data = simulate(
-        rhs, [0, 2, 0], step=0.01, length=9000, columns=["x", "v", "s"], args=[2], transient=50.003
-    )
+    data = simulate(rhs, [0, 2, 0], step=0.01, length=9000, columns=["x", "v", "s"], args=[2], transient=50.003)
     t = 50.003 + 0.01 * np.arange(9000)
     np.testing.assert_allclose(data.table.values.T, [np.sin(2 * t), 2 * np.cos(2 * t), np.sin(t)], atol=1e-7)
     np.testing.assert_allclose(data.table.time, t)
@@ -161,9 +153,7 @@ def test_a_linear_system_follows_its_matrix_exponential(seed):
     size, step = random.integers(1, 5), random.uniform(0.01, 0.5)
     matrix, start = random.normal(size=(size, size)) - 2 * np.eye(size), random.normal(size=size)
     data = simulate(uncompiled(lambda t, x: matrix @ x), start, step=step, length=8)
-    np.testing.assert_allclose(
-        data.table.values, [expm(matrix * step * n) @ start for n in range(8)], atol=1e-7
-    )
+    np.testing.assert_allclose(data.table.values, [expm(matrix * step * n) @ start for n in range(8)], atol=1e-7)
 
 
 def test_a_right_hand_side_may_overwrite_its_argument():

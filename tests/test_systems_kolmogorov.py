@@ -63,9 +63,7 @@ def test_energy_changes_by_the_work_of_the_force_less_the_dissipation(reynolds):
     _, y = grid(32)
     work = (-4 * np.cos(4 * y) * stream).mean(axis=(1, 3))
     dissipation = np.array([flow.dissipation(state) for state in states])
-    np.testing.assert_allclose(
-        energy[-1] - energy[0], simpson(work - dissipation, dx=0.05, axis=0), atol=5e-4
-    )
+    np.testing.assert_allclose(energy[-1] - energy[0], simpson(work - dissipation, dx=0.05, axis=0), atol=5e-4)
 
 
 def test_sensors_read_a_known_field():

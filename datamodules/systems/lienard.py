@@ -38,9 +38,7 @@ def lienard(length: int = 50_000, seed: int = 0, omega: float = 0.6423) -> Datas
     after t = 10⁴.
     """
     check_number("data.omega", omega, 0.05, 5)
-    states = trajectory(
-        field, seeded([0.1, 0.1], seed), [omega], step=0.125, transient=10_000, tolerance=1e-8
-    )
+    states = trajectory(field, seeded([0.1, 0.1], seed), [omega], step=0.125, transient=10_000, tolerance=1e-8)
     values = record("lienard", {"seed": seed, "omega": omega}, maxima(x[:, 1] for x in states), length)
     table = Table.from_array(values[:, None], ["y_max"])
     return Dataset(table, target=("y_max",), test_size=0.1, threshold="mean+8sd")

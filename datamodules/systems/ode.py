@@ -148,9 +148,7 @@ def trajectory(
     advance, compiled = _compiled(_advance), _compiled(field)
     constants = np.array(parameters, dtype=np.float64)
     state = np.array(start, dtype=np.float64)
-    yield from _blocks(
-        lambda x, times: advance(compiled, x, constants, times, tolerance), state, step, transient
-    )
+    yield from _blocks(lambda x, times: advance(compiled, x, constants, times, tolerance), state, step, transient)
 
 
 def _advance_for(
@@ -216,9 +214,7 @@ def simulate(
     check_number("tolerance", tolerance, 1e-14, 0.1)
     state = _numbers("start", start)
     if len(derivative := _numbers("rhs(0, start)", rhs(0.0, state.copy(), *args))) != len(state):
-        raise UserError(
-            f"rhs returns {len(derivative)} derivatives, but start has {len(state)} values: give one each."
-        )
+        raise UserError(f"rhs returns {len(derivative)} derivatives, but start has {len(state)} values: give one each.")
     if columns is None:
         columns = [f"x{i + 1}" for i in range(len(state))]
     names = (columns,) if isinstance(columns, str) else tuple(map(str, columns))

@@ -1,5 +1,6 @@
 """The base of every model: its life from settings, through a fit, to a checkpoint and forecasts."""
 
+import logging
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -24,6 +25,8 @@ from zoo.core.history import History, read_history
 from zoo.core.outlook import last_segments, outlook, warn_of_held_inputs
 from zoo.core.sampling import sample
 from zoo.core.schema import Schema
+
+log = logging.getLogger(__name__)
 
 MOST_STEPS = 10_000_000
 
@@ -77,6 +80,11 @@ class Forecaster(SequenceMap):
     def uses_calendar(self) -> bool:
         """Whether forecasts depend on the date."""
         return False
+
+    @property
+    def warmup(self) -> int:
+        """The rows that the model had read before the first one that it was fitted on."""
+        return min(self.plan.get("warmup", 1), self.schema.fitted_rows // 6)
 
     # What a model defines
 
@@ -142,7 +150,10 @@ class Forecaster(SequenceMap):
         check_level(level)
         if self.schema.rolls and not set(range(1, horizon + 1)) <= set(self.schema.leads):
             warn_of_held_inputs(self)
-        tables = [self.outlook(history, span, horizon, level).to_frame() for span in last_segments(history)]
+        spans = last_segments(history)
+        if (rows := min(stop - start for start, stop in spans)) < self.warmup:
+            log.warning("A history of %d rows can give poor forecasts: the model is used to %d.", rows, self.warmup)
+        tables = [self.outlook(history, span, horizon, level).to_frame() for span in spans]
         return pd.concat(tables, ignore_index=True)
 
     def sample(
@@ -267,6 +278,9 @@ class Forecaster(SequenceMap):
         if self.calibrates:
             self.calibration = Calibration.fit(self, self.series)
         self.finished = self.trainer.should_stop = True
+
+    def test_step(self, data: SeriesData) -> None:
+        self.log("test/rmse", self.backtest(data).rmse, batch_size=1)
 
     # Checkpoints
 

@@ -79,6 +79,10 @@ class Ensemble(Forecaster):
     def memory(self) -> int:
         return max(super().memory, *(member.memory for _, member in self.each()))
 
+    @property
+    def warmup(self) -> int:
+        return max(member.warmup for _, member in self.each())
+
     def bind(self, data: SeriesData) -> None:
         """Make the members. Those of a fitted ensemble are all trained further, from their weights."""
         if self.bound:

@@ -11,12 +11,12 @@ import pandas as pd
 from datamodules.errors import UserError, check_number
 from datamodules.reading import write_csv
 from zoo.analysis.leaderboard import Run, leaderboard
-from zoo.workflows.config import compose
 from zoo.parallel import Workers
 from zoo.plots.leaderboard import ranking_figure, sweep_figure
 from zoo.plots.style import save
 from zoo.workflows import train
 from zoo.workflows.batch import Job, run_jobs
+from zoo.workflows.config import compose
 from zoo.workflows.folder import CONFIG, differences, flatten, out_folder, read_yaml
 from zoo.workflows.parts import Config, make_data, make_model, single_process
 from zoo.workflows.summary import aligned

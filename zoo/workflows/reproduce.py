@@ -13,10 +13,10 @@ import pandas as pd
 from datamodules.errors import check_choice, check_number
 from datamodules.reading import write_csv
 from datamodules.storage import write_text
-from zoo.workflows.config import compose
 from zoo.parallel import Workers
 from zoo.resources import choices
 from zoo.workflows.batch import SECONDS, Job, run_jobs
+from zoo.workflows.config import compose
 from zoo.workflows.folder import out_folder, read_yaml
 from zoo.workflows.parts import Config
 from zoo.workflows.summary import number

@@ -21,11 +21,11 @@ from datamodules.errors import UserError, check_choice, check_number, unknown
 from datamodules.reading import write_csv
 from zoo.analysis.search import SAMPLERS, importances, read_space, search
 from zoo.analysis.trials import Objective, Task
-from zoo.workflows.config import compose
 from zoo.parallel import Workers
 from zoo.plots.search import history_figure, importance_figure
 from zoo.plots.style import save
 from zoo.workflows import train
+from zoo.workflows.config import compose
 from zoo.workflows.folder import check_out, differences, discard, out_folder, write_yaml
 from zoo.workflows.parts import Config, changed_settings, make_data, make_model, single_process
 from zoo.workflows.summary import number
