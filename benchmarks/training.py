@@ -42,7 +42,8 @@ class Race(Callback):
 if __name__ == "__main__":
     data = SeriesData("lienard")
     print(
-        f"{torch.get_num_threads()} threads\n\n| Model | Step, ms | Bare loop, ms | Lightning's share | Slicing's share |"
+        f"{torch.get_num_threads()} threads\n\n"
+        "| Model | Step, ms | Bare loop, ms | Lightning's share | Slicing's share |"
     )
     print("|---|---|---|---|---|")
     for name in ("ffnn", "lstm"):

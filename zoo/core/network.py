@@ -127,6 +127,12 @@ class Network(Descent, Autoregression):
             sums += torch.stack(self._errors(outputs, rows, real, VAL))
         return float(sums[0] / sums[1] * self.spread.square().mean())
 
+    def on_train_epoch_start(self) -> None:
+        """As under a Gaussian prior, the decay follows the noise: the share of the linear path's error that is left."""
+        super().on_train_epoch_start()
+        left = min(1.0, self._progress["loss"] / float(self.spread.square().mean()))
+        self.trainer.optimizers[0].param_groups[0]["weight_decay"] = left * self.settings.weight_decay
+
     def starting_loss(self) -> float:
         """An untrained network adds nothing, and is no candidate for the best weights."""
         return self.validation_loss() if self.network["head"].get_parameter("weight").any() else math.inf

@@ -19,7 +19,7 @@ class FFNN(Network):
     Args:
         hidden_size: Units in each hidden layer.
         layers: The number of hidden layers.
-        delays: m. `auto` takes 6; for a smooth signal under noise it takes 32, each the mean over its s steps.
+        delays: m. `auto` takes 4; 6 of a smooth signal; and 32 of one under noise, each the mean over its s steps.
         spacing: s. `auto` takes the lag at which the inputs' autocorrelation has fallen to 0.9.
     """
 
@@ -42,7 +42,7 @@ class FFNN(Network):
 
     def embedding(self, texture: Texture) -> tuple[int, int]:
         delays, spacing = self.settings.delays, self.settings.spacing
-        usual = NOISY_DELAYS if texture.noisy else 6
+        usual = NOISY_DELAYS if texture.noisy else 6 if texture.spacing > 1 else 4
         return usual if delays == "auto" else delays, texture.spacing if spacing == "auto" else spacing
 
     def body(self, features: int) -> tuple[nn.Module, int]:
