@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from datamodules.keys import TASK_KEYS
 from datamodules.reading import read
 from datamodules.sources import is_path, sources
 
-Data = str | Path | pd.DataFrame | pd.Series | np.ndarray | Dataset
+Data: TypeAlias = str | Path | pd.DataFrame | pd.Series | np.ndarray | Dataset
 Names = str | Sequence[str] | None
 
 

@@ -26,3 +26,11 @@ penalty: auto
 tail_weight: 0.0
 transform: auto
 nonnegative: auto
+search:
+  units: {low: 30, high: 1000, log: true}
+  spectral_radius: {low: 0.1, high: 1.4}
+  degree: {low: 1, high: 10}
+  input_scale: {low: 0.02, high: 5.0, log: true}
+  leak: {low: 0.03, high: 1.0, log: true}
+  penalty: {low: 1.0e-10, high: 100.0, log: true}
+  conditional: [false, true]
