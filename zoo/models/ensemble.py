@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
+from datamodules.sources import is_path
 from datamodules.splits import TEST
 from zoo.core.calibration import validation_forecasts
 from zoo.core.contract import State
@@ -20,6 +21,7 @@ from zoo.core.forecasts import Forecasts, forecast_rows
 from zoo.core.registry import create, load, model_names
 from zoo.core.simplex import follow, pinball_weights, squared_weights
 from zoo.core.training import train_inside
+from zoo.resources import pretrained
 
 
 class Ensemble(Forecaster):
@@ -174,7 +176,7 @@ class Ensemble(Forecaster):
         super().restore(record)
 
     def _member(self, index: int, entry: Any) -> Forecaster:
-        if isinstance(entry, str) and entry not in model_names() and not entry.isalnum():
+        if isinstance(entry, str) and entry not in model_names() and (is_path(entry) or entry in pretrained()):
             return load(entry)
         settings = dict(entry) if isinstance(entry, dict) else {"name": entry}
         shared = {key: self.settings[key] for key in ("transform", "nonnegative")}

@@ -8,6 +8,9 @@ from matplotlib.figure import Figure
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 
+GLANCE = ("test/rmse", "test/skill", "test/auc_pr", "val/rmse", "baseline/persistence/rmse")
+"""Written again under a tag that sorts first: the HParams table opens on the first five."""
+
 
 class Board(TensorBoardLogger):
     """Writes events straight into the run folder, and no other file."""
@@ -38,6 +41,8 @@ class Board(TensorBoardLogger):
         for name, value in metrics.items():
             if value is not None and (name.endswith("/rmse") or not name.startswith("baseline/")):
                 writer.add_scalar(name, value)
+            if value is not None and name in GLANCE:
+                writer.add_scalar(f"at_a_glance/{name.removeprefix('baseline/').replace('/', '_')}", value)
         for name, figure in figures.items():
             writer.add_figure(name, figure, close=False)
         writer.close()
