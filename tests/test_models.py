@@ -182,6 +182,9 @@ def test_data_at_another_step_is_refused():
     model = zoo.fit("linear", frame, target="x", time="t")
     with pytest.raises(UserError, match=r"step of 0\.05.*step of 0\.1"):
         model.predict(frame[::2])
+    with pytest.raises(UserError, match="step of 1,"):
+        model.predict(frame.assign(t=range(300)))
+    assert model.predict(frame.assign(t=range(300)), time="none").forecast[0] == model.predict(frame).forecast[0]
 
 
 def test_columns_under_other_names(caplog):

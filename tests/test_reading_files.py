@@ -288,7 +288,7 @@ def test_a_written_table_reads_back(tmp_path, shape, step):
         back = read(tmp_path / name, every_column=True).table
         np.testing.assert_array_equal(back.values, table.values)
         assert (back.columns, back.ids, back.time.tolist()) == (table.columns, table.ids, table.time.tolist())
-        assert back.clock.step == pytest.approx(step)
+        assert back.clock.step == pytest.approx(step or 1)  # written row numbers are a time column
 
 
 def test_limits_are_checked_first_and_give_the_memory(saved, tmp_path, monkeypatch):

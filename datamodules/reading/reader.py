@@ -111,7 +111,7 @@ def read(
         if explaining:
             log.warning(f"Rows of the same time are combined. To keep them apart, set data.id={explaining[0]}.")
     rows, clock = regular(rows, cells) if resample is None else resampled(rows, resample, aggregate or "mean")
-    if clock.step == 1 and rows.time.dtype.kind == "i" and rows.time.min() == 0:
+    if not timed:
         clock = Clock()
     table = to_table(rows, clock, list(columns), len(chosen), labels, MAX_GAP if max_gap is None else max_gap)
 

@@ -53,7 +53,8 @@ def read_history(
     if not schema.clock.agrees(table.clock):
         raise UserError(
             f"The model was fitted at a time step of {schema.clock}, and this data has a step of {table.clock}, "
-            "so a step ahead would mean something else. Resample it (data.resample), or train on this step."
+            "so a step ahead would mean something else. Resample it (data.resample), or train on this step. If its "
+            "time column only counts rows that have the model's step, set data.time=none."
         )
     if needs_dates and not table.clock.periods:
         raise UserError("This model uses the calendar, and the data has no dates. Add a column of dates.")
