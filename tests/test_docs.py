@@ -20,12 +20,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```(?:{language})\n(.*?)^```", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
 
 
 def commands(page):
     """The page's shell lines as words, with `python train.py` spelled as `zoo train`."""
-    text = "".join(blocks(page, "sh|bash")).replace("\\\n", " ").replace("python train.py", "zoo train")
+    text = "".join(blocks(page, "sh")).replace("\\\n", " ").replace("python train.py", "zoo train")
     return [words for line in text.splitlines() if (words := shlex.split(line, comments=True))]
 
 

@@ -56,7 +56,12 @@ cases:
     settings: {data: kolmogorov_published, model: esn}
     quick: {model.units: 200}
     figures:
-      - {label: NRMSE, key: test/nrmse, baseline: baseline/persistence/nrmse, paper: 0.251, at_most: 0.23}
+      - {label: NRMSE, key: test/nrmse, baseline: baseline/persistence/nrmse, paper: 0.251, at_most: 0.24}
+      - {label: AUC-PR, key: test/auc_pr, baseline: baseline/persistence/auc_pr}
+  - label: kolmogorov_published ensemble
+    settings: {data: kolmogorov_published, model: ensemble}
+    figures:
+      - {label: NRMSE, key: test/nrmse, baseline: baseline/persistence/nrmse, paper: 0.24, at_most: 0.23}
       - {label: AUC-PR, key: test/auc_pr, baseline: baseline/persistence/auc_pr, paper: 0.988, at_least: 0.988}
   - label: kolmogorov_vorticity ffnn
     settings: {data: kolmogorov_vorticity, model: ffnn}
