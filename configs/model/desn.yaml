@@ -1,8 +1,8 @@
 # Deep echo state network: stacked reservoirs, one readout.
 # The keys are described in docs/models.md.
 name: desn
-units: 400
-layers: 3
+units: 600
+layers: 2
 degree: 3
 spectral_radius: 0.8
 input_scale: [0.2, 5.0]
@@ -19,7 +19,7 @@ transform: auto
 nonnegative: auto
 
 search:
-  units: {low: 20, high: 400, log: true}
+  units: {low: 20, high: 600, log: true}
   layers: {low: 2, high: 4}
   spectral_radius: {low: 0.1, high: 1.4}
   degree: {low: 1, high: 10}

@@ -12,5 +12,5 @@ class DESN(ESN):
 
     name = "desn"
 
-    def __init__(self, units: int = 400, layers: int = 3, **shared: Any) -> None:
+    def __init__(self, units: int = 600, layers: int = 2, **shared: Any) -> None:
         super().__init__(units=units, layers=layers, **shared)

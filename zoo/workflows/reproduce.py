@@ -102,6 +102,13 @@ def _markdown(table: pd.DataFrame) -> str:
         ours = number(row.ours) + (f" ± {number(float(f'{row.ours_sd:.2g}'))}" if pd.notna(row.ours_sd) else "")
         limits = [f"{sign} {number(float(x))}" for sign, x in (("≥", row.at_least), ("≤", row.at_most)) if pd.notna(x)]
         target = f"{', '.join(limits)}: {'met' if row.met else '**missed**'}" if limits else "–"
-        cells = (number(row.published), ours, str(row.seeds), number(row.baseline), target, f"{row.cpu_seconds:.0f}")
+        cells = (
+            number(row.published),
+            ours,
+            str(row.seeds),
+            number(round(row.baseline, 9)),
+            target,
+            f"{row.cpu_seconds:.0f}",
+        )
         lines.append([row.experiment, row.figure, *cells])
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
