@@ -1,5 +1,6 @@
 # A deep ESN as a member of `zoo transition`: a slow, smooth reservoir that stays accurate in a long closed loop.
 units: 270
+layers: 3
 degree: 5
 spectral_radius: 0.85
 input_scale: 1.0
