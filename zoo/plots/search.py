@@ -20,7 +20,9 @@ def history_figure(values: np.ndarray, objective: str, maximise: bool) -> Figure
     axis.axhline(values[0], color=BASELINE, linestyle="--", label="default settings")
     if (lost := np.flatnonzero(~shown)).size:
         top = axis.get_xaxis_transform()
-        axis.plot(lost, np.full(len(lost), 0.98), "x", color=BASELINE, transform=top, label="far worse, pruned or failed")
+        axis.plot(
+            lost, np.full(len(lost), 0.98), "x", color=BASELINE, transform=top, label="far worse, pruned or failed"
+        )
     axis.margins(y=0.1)
     axis.set(xlabel="trial", ylabel=f"held-out {objective}")
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))
