@@ -12,9 +12,9 @@ import pandas as pd
 import torch
 
 from datamodules.module import SeriesData
-from zoo.core.training import train
 from zoo.models.esn import ESN
 from zoo.reservoir import Reservoir, Ridge, Sums
+from zoo.training.trainer import train
 
 TEST, WASHOUT = 500, 100
 RADIUS, LEAK, PENALTY = 0.9, 0.5, 1e-7

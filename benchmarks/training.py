@@ -11,9 +11,9 @@ import torch
 from pytorch_lightning import Callback, Trainer
 
 from datamodules import SeriesData
-from zoo.core.blocks import windows
-from zoo.core.registry import create
-from zoo.core.training import train
+from zoo.forecasting.blocks import windows
+from zoo.storage.registry import create
+from zoo.training.trainer import train
 
 
 class Race(Callback):
@@ -35,7 +35,7 @@ class Race(Callback):
         marks.append(time.perf_counter())
         length = model.plan["reach"] + model.settle + model.span
         for batch in model._batches:
-            model.material.drive[windows(model.series.table.bounds, batch, length)[0]]
+            model.training_set.drive[windows(model.series.table.bounds, batch, length)[0]]
         self.seconds.append(np.diff([*marks, time.perf_counter()]) / len(model._batches))
 
 

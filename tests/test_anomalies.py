@@ -9,11 +9,11 @@ from scipy.special import erf
 import datamodules
 import zoo
 from datamodules.errors import UserError
-from zoo.analysis.anomalies.events import against_labels
-from zoo.analysis.anomalies.normality import Normality
-from zoo.analysis.anomalies.origins import forecasts_from
-from zoo.analysis.anomalies.sliding import Slider
-from zoo.core.registry import create
+from zoo.anomalies.events import against_labels
+from zoo.anomalies.normality import Normality
+from zoo.anomalies.origins import forecasts_from
+from zoo.anomalies.sliding import Slider
+from zoo.storage.registry import create
 
 SMALL = {"units": 40}
 
@@ -67,9 +67,9 @@ def test_sliding_sums_give_the_ridge_fit_of_the_window(name):
         piece = features[row : row + slider.room]
         slider.add(piece, state, piece[:, :1].numpy())
         state, row = model(piece[None], state)[1], row + len(piece)
-    x, y = model.design(features[None])[0, 300:400].numpy(), model.target_codec.encode(features[301:, :1]).numpy()
+    x, y = model.design(features[None])[0, 300:400].numpy(), model.target_scaler.encode(features[301:, :1]).numpy()
     weights = np.linalg.solve(x.T @ x / 100 + 0.01 * np.diag(np.arange(x.shape[1]) > 0), x.T @ y / 100)
-    made = model.target_codec.encode(model(features[None])[0][0, 300:400, 0])
+    made = model.target_scaler.encode(model(features[None])[0][0, 300:400, 0])
     np.testing.assert_allclose(made, x @ weights, atol=1e-7)
 
 

@@ -11,8 +11,8 @@ import zoo
 from datamodules.errors import UserError
 from datamodules.field import Field, Lazy
 from datamodules.grids import load_field
-from zoo.analysis.anomalies import fields
-from zoo.analysis.anomalies.tiles import annual_cycle, tiles
+from zoo.anomalies import fields
+from zoo.anomalies.tiles import annual_cycle, tiles
 from zoo.cli import main
 
 

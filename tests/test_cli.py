@@ -17,10 +17,10 @@ import zoo
 from datamodules import load
 from datamodules.sources import sources
 from zoo.cli import COMMANDS
-from zoo.core.checkpoint import plain
-from zoo.core.registry import default_settings, model_class, model_names
-from zoo.core.training import DEFAULTS
 from zoo.resources import choices, pretrained
+from zoo.storage.checkpoint import plain
+from zoo.storage.registry import default_settings, model_class, model_names
+from zoo.training.trainer import DEFAULTS
 from zoo.workflows.config import compose
 
 

@@ -9,9 +9,9 @@ from pytorch_lightning import Trainer
 
 import zoo
 from datamodules import SeriesData
-from zoo.core.contract import SequenceMap
-from zoo.core.registry import create, model_class, model_names
-from zoo.core.training import quiet
+from zoo.forecasting.contract import SequenceMap
+from zoo.storage.registry import create, model_class, model_names
+from zoo.training.trainer import quiet
 
 CASES = {name: (name, SMALL[name]) for name in model_names()}
 CASES["online"] = ("ensemble", SMALL["ensemble"] | {"weighting": "online"})

@@ -8,7 +8,7 @@ from scipy.optimize import linprog, minimize
 
 import zoo
 from datamodules import SeriesData, UserError
-from zoo.core.simplex import follow, pinball_weights, squared_weights
+from zoo.models.parts.simplex import follow, pinball_weights, squared_weights
 
 
 def problem(seed, rows=60, members=4):

@@ -12,7 +12,7 @@ from scipy.stats import norm
 import zoo
 from datamodules import SeriesData, UserError
 from datamodules.splits import TEST
-from zoo.analysis.evaluation import evaluate
+from zoo.evaluation.report import evaluate
 from zoo.metrics.events import EventScores
 from zoo.metrics.forecast import MAE, NRMSE, RMSE, Brier, Coverage, IntervalScore
 

@@ -13,7 +13,7 @@ from helpers import CASES, metrics_of, start, wait_until, weekly, zoo_command
 import zoo
 from datamodules import UserError
 from datamodules.storage import atomic
-from zoo.core.checkpoint import FORMAT, KEY
+from zoo.storage.checkpoint import FORMAT, KEY
 
 LONG = ("trainer.max_epochs=25", "data.test_size=30")
 LSTM = ("model=lstm", "model.hidden_size=4", "model.window=4", "model.patience=99", *LONG)

@@ -11,8 +11,8 @@ from scipy.linalg import lstsq
 import zoo
 from datamodules import SeriesData, UserError
 from datamodules.splits import TRAIN, VAL
-from zoo.core.registry import create
-from zoo.core.training import train
+from zoo.storage.registry import create
+from zoo.training.trainer import train
 
 
 def logistic(rows=2000):
@@ -47,7 +47,7 @@ def test_linear_follows_the_closed_form_of_an_autoregression():
 def test_the_readout_equals_scipy():
     data = SeriesData(ar1(600), test_size=100)
     model = zoo.fit("esn", data, units=25, penalty=1e-3, precision=64, lags=2, washout=10)
-    z = model.input_codec.encode(torch.from_numpy(data.table.values))
+    z = model.input_scaler.encode(torch.from_numpy(data.table.values))
     states = model.reservoir.run(z[None])[0][0].numpy()
     z = z[:, 0].numpy()
     design = np.column_stack([np.ones(600), np.roll(z, 1), z, states])

@@ -9,9 +9,9 @@ from scipy.signal import lfilter
 import zoo
 from datamodules.errors import UserError
 from datamodules.module import SeriesData
-from zoo.core.flow import POOL, ErrorFlow
-from zoo.core.registry import create
-from zoo.core.training import train
+from zoo.models.parts.flow import POOL, ErrorFlow
+from zoo.storage.registry import create
+from zoo.training.trainer import train
 
 SMALL = {"units": 32, "hidden_size": 8, "batch_size": 256, "trainer": {"max_epochs": 2}}
 

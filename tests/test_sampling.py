@@ -10,8 +10,8 @@ import zoo
 from datamodules.errors import UserError
 from datamodules.loading import load
 from datamodules.module import SeriesData
-from zoo.analysis.generation import score_paths
 from zoo.cli import main
+from zoo.evaluation.generation import score_paths
 
 
 @pytest.fixture(scope="module")

@@ -13,9 +13,9 @@ from scipy.stats import norm
 import zoo
 from datamodules.errors import UserError
 from datamodules.loading import load
-from zoo.analysis.transitions import committee, evaluation, member
-from zoo.analysis.transitions.committee import Committee, member_settings
-from zoo.analysis.transitions.record import first_crossing
+from zoo.transitions import committee, evaluation, member
+from zoo.transitions.committee import Committee, member_settings
+from zoo.transitions.record import first_crossing
 from zoo.workflows.config import compose
 
 TINY = {"members": 2, "units": 30, "paths": 4, "rule": "trapezoid", "noise": 1e-3, "horizon": 20}

@@ -10,11 +10,11 @@ from scipy.integrate import solve_ivp
 
 from datamodules.errors import UserError
 from datamodules.loading import load
-from zoo.analysis.transitions.drift import resolve
-from zoo.analysis.transitions.estimation import estimate
-from zoo.analysis.transitions.expression import parse
-from zoo.analysis.transitions.record import Record, first_crossing
-from zoo.analysis.transitions.signals import Forcing
+from zoo.transitions.drift import resolve
+from zoo.transitions.estimation import estimate
+from zoo.transitions.expression import parse
+from zoo.transitions.record import Record, first_crossing
+from zoo.transitions.signals import Forcing
 
 LINE = Record(np.linspace(-2, 2, 101), np.linspace(0, 1, 101))
 

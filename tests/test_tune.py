@@ -8,7 +8,7 @@ from optuna.trial import TrialState, create_trial
 
 import zoo
 from datamodules import SeriesData, UserError
-from zoo.analysis.trials import OBJECTIVES, Objective, Task, run_trial
+from zoo.evaluation.trials import OBJECTIVES, Objective, Task, run_trial
 
 TUNE = ("tune", *CASES, "model=esn", "model.units=20", "folds=1")
 

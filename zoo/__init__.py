@@ -8,18 +8,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from zoo.analysis.anomalies.detection import detect
-    from zoo.analysis.fitting import fit
-    from zoo.analysis.transitions.forecast import transition
-    from zoo.core.registry import load
+    from zoo.anomalies.detection import detect
+    from zoo.storage.registry import load
+    from zoo.training.fitting import fit
+    from zoo.transitions.forecast import transition
 
 __all__ = ["detect", "fit", "load", "transition"]
 
 _HOMES = {
-    "detect": "analysis.anomalies.detection",
-    "fit": "analysis.fitting",
-    "load": "core.registry",
-    "transition": "analysis.transitions.forecast",
+    "detect": "anomalies.detection",
+    "fit": "training.fitting",
+    "load": "storage.registry",
+    "transition": "transitions.forecast",
 }
 
 

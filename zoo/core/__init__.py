@@ -1,1 +1,1 @@
-"""What all models share: the contract, scaling, training, intervals and checkpoints."""
+"""What a model's author subclasses."""

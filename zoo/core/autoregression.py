@@ -14,11 +14,11 @@ from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import TEST, TRAIN, VAL
 from datamodules.threshold import beyond
-from zoo.core.blocks import blocks
-from zoo.core.contract import State
 from zoo.core.forecaster import Forecaster
-from zoo.core.readout import solve_readout
+from zoo.forecasting.blocks import blocks
+from zoo.forecasting.contract import State
 from zoo.reservoir import Sums
+from zoo.reservoir.readout import solve_readout
 
 FINAL, HELD_OUT = 0, 1
 MOST_DIRECT = 10_000
@@ -132,7 +132,7 @@ class Autoregression(Forecaster):
         line, known, delays = self.delay(inputs, state)
         correction, own = self.correct(line, known, state)
         z = self.regressors(line, known) @ self.linear[self.version] + correction
-        return self.target_codec.decode(z.unflatten(2, (len(self.schema.leads), -1))), delays | own
+        return self.target_scaler.decode(z.unflatten(2, (len(self.schema.leads), -1))), delays | own
 
     def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor | float, State]:
         """What to add to the linear path, [batch, time, leads × targets], and the state that this needs.
@@ -150,7 +150,7 @@ class Autoregression(Forecaster):
                 f"The model takes [batch, time, {count + len(self.plan['harmonics'])}]: {self.schema.inputs}, "
                 f"then the phase of each calendar cycle. It got {list(inputs.shape)}."
             )
-        z = self.input_codec.encode(inputs[..., :count])
+        z = self.input_scaler.encode(inputs[..., :count])
         past = z[:, :1].expand(-1, self.plan["reach"], -1) if state is None else state["delays"]
         line = torch.cat([past, z], 1)
         return line, self.calendar(inputs[..., count:]), {"delays": line[:, z.shape[1] :].clone()}
@@ -211,7 +211,7 @@ class Autoregression(Forecaster):
             line, known, state = self.delay(features[rows].to(self.device), None if fresh else state)
             used = real & (role[rows] >= TRAIN)
             ahead = torch.where(used[..., None], rows[..., None] + leads, rows[..., None])
-            outputs = self.target_codec.encode(actual[ahead].to(self.device)).flatten(2).nan_to_num()
+            outputs = self.target_scaler.encode(actual[ahead].to(self.device)).flatten(2).nan_to_num()
             weight = (used & (rows % ranks == rank)) * (1 + self.settings.tail_weight * extreme[ahead].any(2))
             weights = torch.stack([weight * (role[rows] == part) for part in (TRAIN, VAL)]).to(outputs)
             yield Examples(rows, real, fresh, self.drive(line, known), self.regressors(line, known), outputs, weights)

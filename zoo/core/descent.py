@@ -32,7 +32,7 @@ class Descent(Forecaster):
     """
 
     network: nn.Module
-    material: Any = None
+    training_set: Any = None
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class Descent(Forecaster):
         self._pool = np.empty(0, dtype=np.int64)
 
     def prepare(self) -> np.ndarray:
-        """Keep what the two losses need in `self.material`, and return the training examples' numbers."""
+        """Keep what the two losses need in `self.training_set`, and return the training examples' numbers."""
         raise NotImplementedError
 
     def batch_loss(self, examples: np.ndarray) -> Tensor:
@@ -68,7 +68,7 @@ class Descent(Forecaster):
         return self.validation_loss()
 
     def conclude(self) -> None:
-        """Whatever follows the return to the best weights, while `material` is still at hand."""
+        """Whatever follows the return to the best weights, while `training_set` is still at hand."""
 
     def bind(self, data: SeriesData) -> None:
         super().bind(data)
@@ -146,7 +146,7 @@ class Descent(Forecaster):
             self.network.load_state_dict(self._progress["best"])
             with torch.no_grad():
                 self.conclude()
-        self._progress, self._pool, self.material = {}, self._pool[:0].copy(), None
+        self._progress, self._pool, self.training_set = {}, self._pool[:0].copy(), None
         super().finish()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

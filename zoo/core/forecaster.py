@@ -16,15 +16,15 @@ from datamodules.errors import UserError, check_choice, check_number
 from datamodules.loading import Data
 from datamodules.module import SeriesData
 from datamodules.splits import TEST, TRAIN
-from zoo.core.calibration import Calibration, validation_forecasts
-from zoo.core.checkpoint import FORMAT, KEY, plain, record_of, write_checkpoint
-from zoo.core.codec import POWERS, Codec
-from zoo.core.contract import Noise, SequenceMap, State
-from zoo.core.forecasts import Forecasts, forecast_rows
-from zoo.core.history import History, read_history
-from zoo.core.outlook import last_segments, outlook, warn_of_held_inputs
-from zoo.core.sampling import sample
-from zoo.core.schema import Schema
+from zoo.forecasting.calibration import Calibration, validation_forecasts
+from zoo.forecasting.contract import Noise, SequenceMap, State
+from zoo.forecasting.forecasts import Forecasts, forecast_rows
+from zoo.forecasting.history import History, read_history
+from zoo.forecasting.prediction import last_segments, outlook, warn_of_held_inputs
+from zoo.forecasting.sampling import sample
+from zoo.forecasting.scaler import POWERS, Scaler
+from zoo.forecasting.schema import Schema
+from zoo.storage.checkpoint import FORMAT, KEY, plain, record_of, write_checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -206,7 +206,7 @@ class Forecaster(SequenceMap):
         if warm:
             self._check_same_task(schema)
         self.schema, self.calibration, self.finished = schema, None, False
-        self._new_codecs()
+        self._new_scalers()
         table, train = data.measured, data.part == TRAIN
         for name in dict.fromkeys(schema.inputs + schema.target):
             is_target, (column,) = name in schema.target, table.locate([name])
@@ -215,9 +215,9 @@ class Forecaster(SequenceMap):
             rules = (self.settings.transform, self.settings.nonnegative) if is_target else ("none", False)
             if not len(values):
                 raise UserError(f"{name!r} has no value in the training range. Leave it out of data.inputs.")
-            for codec, names in ((self.input_codec, schema.inputs), (self.target_codec, schema.target)):
+            for scaler, names in ((self.input_scaler, schema.inputs), (self.target_scaler, schema.target)):
                 if name in names:
-                    codec.fit(names.index(name), name, values, *rules)
+                    scaler.fit(names.index(name), name, values, *rules)
         if not warm:
             self.plan = plain(self.choose(data))
             self._build_seeded()
@@ -312,7 +312,7 @@ class Forecaster(SequenceMap):
             raise UserError(f"The checkpoint holds a model={record['model']}, not {self.name}. Use zoo.load.")
         self.schema, self.plan, self.finished = Schema(**record["schema"]), record["plan"], record["finished"]
         self.calibration = record["calibration"] and Calibration.from_plain(record["calibration"])
-        self._new_codecs()
+        self._new_scalers()
         self._build_seeded()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -321,8 +321,8 @@ class Forecaster(SequenceMap):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.restore(record_of(checkpoint))
 
-    def _new_codecs(self) -> None:
-        self.input_codec, self.target_codec = Codec(len(self.schema.inputs)), Codec(len(self.schema.target))
+    def _new_scalers(self) -> None:
+        self.input_scaler, self.target_scaler = Scaler(len(self.schema.inputs)), Scaler(len(self.schema.target))
 
     def _build_seeded(self) -> None:
         with torch.random.fork_rng(devices=[]):

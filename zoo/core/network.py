@@ -10,18 +10,18 @@ from torch import Tensor, nn
 from datamodules.module import SeriesData
 from datamodules.splits import TRAIN, VAL
 from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression, embed
-from zoo.core.blocks import blocks, windows
-from zoo.core.calibration import VALIDATION_ROWS
-from zoo.core.contract import State
 from zoo.core.descent import Descent
-from zoo.core.texture import ROWS, Texture
+from zoo.core.smoothness import ROWS, Smoothness
+from zoo.forecasting.blocks import blocks, windows
+from zoo.forecasting.calibration import VALIDATION_ROWS
+from zoo.forecasting.contract import State
 
 OVERSAMPLING = 4
 LEAST_TRUST = 0.1
 NOISY_DELAYS = 32
 
 
-class Material(NamedTuple):
+class TrainingSet(NamedTuple):
     """Float32 tensors with one row for each row of the data; see `Examples`."""
 
     drive: Tensor
@@ -54,18 +54,20 @@ class Network(Descent, Autoregression):
         """Run the body on float32 features [batch, time, features]."""
         raise NotImplementedError
 
-    def embedding(self, texture: Texture) -> tuple[int, int]:
+    def embedding(self, smoothness: Smoothness) -> tuple[int, int]:
         """How many past inputs the network sees at each step, and how many steps apart."""
         raise NotImplementedError
 
     def choose(self, data: SeriesData) -> dict[str, Any]:
-        plan, texture = super().choose(data), Texture.of(data, self.schema.inputs)
-        delays, spacing = self.embedding(texture)
-        averaged = spacing if texture.noisy else 1
+        plan, smoothness = super().choose(data), Smoothness.of(data, self.schema.inputs)
+        delays, spacing = self.embedding(smoothness)
+        averaged = spacing if smoothness.noisy else 1
         reach = max(plan["reach"], (delays - 1) * spacing + averaged - 1)
         # In a smooth series the changes carry the dynamics but are tiny, so they get a unit of their own.
         rows = np.flatnonzero(data.part == TRAIN)[:ROWS, None]
-        z = self.input_codec.encode(torch.from_numpy(data.measured.values[rows, data.table.locate(self.schema.inputs)]))
+        z = self.input_scaler.encode(
+            torch.from_numpy(data.measured.values[rows, data.table.locate(self.schema.inputs)])
+        )
         pace = (z[spacing:] - z[:-spacing]).square().mean(0).sqrt().nan_to_num(1) + 1e-3
         plan |= {"delays": delays, "spacing": spacing, "averaged": averaged, "pace": pace.tolist()}
         return plan | {"reach": reach, "warmup": reach + 1}
@@ -85,24 +87,24 @@ class Network(Descent, Autoregression):
 
     def prepare(self) -> np.ndarray:
         shapes = (len(self.schema.inputs) + self.known, self.outputs, 2)
-        self.material = Material(*(torch.zeros(len(self.series.table), n, device=self.device) for n in shapes))
+        self.training_set = TrainingSet(*(torch.zeros(len(self.series.table), n, device=self.device) for n in shapes))
         for block in self.examples(self.series):
             new = (
                 block.drive,
                 block.outputs - block.direct @ self.linear[HELD_OUT],
                 block.weights.movedim(0, 2),
             )
-            for stored, values in zip(self.material, new, strict=True):
+            for stored, values in zip(self.training_set, new, strict=True):
                 stored[block.rows[block.real]] = values[block.real].float()
-        weights = self.material.weights[:, TRAIN]
-        self.spread = (weights @ self.material.residual.square() / weights.sum()).sqrt().double() + 1e-9
-        self.material.residual.div_(self.spread)
-        scored = self.material.weights[:, VAL].cpu().numpy() > 0
+        weights = self.training_set.weights[:, TRAIN]
+        self.spread = (weights @ self.training_set.residual.square() / weights.sum()).sqrt().double() + 1e-9
+        self.training_set.residual.div_(self.spread)
+        scored = self.training_set.weights[:, VAL].cpu().numpy() > 0
         self._validated = scored & (np.cumsum(scored) <= VALIDATION_ROWS)
         # Windows that the linear path gets badly wrong are drawn more often, and weighted down by as much. The
         # loss stays the same, but batches are no longer spent on the quiet stretches between rare events.
         ends = np.flatnonzero(weights.cpu().numpy())
-        errors = (weights * self.material.residual.square().mean(1)).cpu().numpy()
+        errors = (weights * self.training_set.residual.square().mean(1)).cpu().numpy()
         sizes = np.sqrt(np.convolve(errors, np.ones(self.span))[: len(errors)])
         self._draws = 1 + (OVERSAMPLING * sizes / (sizes[ends].mean() + 1e-30)).astype(np.int32)
         return ends.repeat(self._draws[ends])
@@ -110,7 +112,7 @@ class Network(Descent, Autoregression):
     def batch_loss(self, examples: np.ndarray) -> Tensor:
         reach, count = self.plan["reach"], len(self.schema.inputs)
         rows, real = windows(self.series.table.bounds, examples, reach + self.settle + self.span)
-        drive = self.material.drive[rows]
+        drive = self.training_set.drive[rows]
         outputs, _ = self._outputs(drive[..., :count], drive[:, reach:, count:], None)
         share = real[:, -self.span :] / torch.from_numpy(self._draws[examples, None])
         errors, weights = self._errors(outputs[:, -self.span :], rows[:, -self.span :], share, TRAIN)
@@ -122,7 +124,7 @@ class Network(Descent, Autoregression):
         sums, state = torch.zeros(2, device=self.device), None
         for rows, real, fresh in blocks(bounds, self._validated, 4 * self.width, self.memory):
             before, _ = windows(bounds, rows[:, 0].numpy(), reach + 1)
-            drive = self.material.drive[torch.cat([before[:, :-1], rows], 1)]
+            drive = self.training_set.drive[torch.cat([before[:, :-1], rows], 1)]
             outputs, state = self._outputs(drive[..., :count], drive[:, reach:, count:], None if fresh else state)
             sums += torch.stack(self._errors(outputs, rows, real, VAL))
         return float(sums[0] / sums[1] * self.spread.square().mean())
@@ -143,8 +145,10 @@ class Network(Descent, Autoregression):
         A relative gain of 2/√rows over the linear path can be luck. The rest of the weight goes to the linear
         path refitted on both ranges.
         """
-        weights = self.material.weights[:, VAL] * torch.from_numpy(self._validated).to(self.device)
-        linear = float(weights @ self.material.residual.square().mean(1) / weights.sum() * self.spread.square().mean())
+        weights = self.training_set.weights[:, VAL] * torch.from_numpy(self._validated).to(self.device)
+        linear = float(
+            weights @ self.training_set.residual.square().mean(1) / weights.sum() * self.spread.square().mean()
+        )
         gain = max(0.0, linear / (self.validation_loss() + 1e-300) - 1)
         trust = max(LEAST_TRUST, gain / (gain + 2 * self._validated.sum() ** -0.5))
         self.spread *= trust
@@ -160,5 +164,5 @@ class Network(Descent, Autoregression):
 
     def _errors(self, outputs: Tensor, rows: Tensor, share: Tensor, part: int) -> tuple[Tensor, Tensor]:
         """The weighted sum of squared errors, and the sum of the weights."""
-        weights = self.material.weights[rows, part] * share.to(self.device)
-        return ((outputs - self.material.residual[rows]).square().mean(2) * weights).sum(), weights.sum()
+        weights = self.training_set.weights[rows, part] * share.to(self.device)
+        return ((outputs - self.training_set.residual[rows]).square().mean(2) * weights).sum(), weights.sum()

@@ -14,14 +14,14 @@ from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
 from datamodules.sources import is_path
 from datamodules.splits import TEST
-from zoo.core.calibration import validation_forecasts
-from zoo.core.contract import State
 from zoo.core.forecaster import Forecaster
-from zoo.core.forecasts import Forecasts, forecast_rows
-from zoo.core.registry import create, load, model_names
-from zoo.core.simplex import follow, pinball_weights, squared_weights
-from zoo.core.training import train_inside
+from zoo.forecasting.calibration import validation_forecasts
+from zoo.forecasting.contract import State
+from zoo.forecasting.forecasts import Forecasts, forecast_rows
+from zoo.models.parts.simplex import follow, pinball_weights, squared_weights
 from zoo.resources import pretrained
+from zoo.storage.registry import create, load, model_names
+from zoo.training.trainer import train_inside
 
 
 class Ensemble(Forecaster):
@@ -196,7 +196,7 @@ class Ensemble(Forecaster):
             prefix = f"{i}/"
             own = state and {key.removeprefix(prefix): part for key, part in state.items() if key.startswith(prefix)}
             outputs, own = member(inputs[..., columns], own)
-            forecasts.append(outputs.maximum(self.target_codec.floor))
+            forecasts.append(outputs.maximum(self.target_scaler.floor))
             after |= {prefix + key: part for key, part in own.items()}
         return torch.stack(forecasts, 4), after
 

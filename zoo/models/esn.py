@@ -10,10 +10,10 @@ from datamodules.errors import UserError, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import TRAIN, VAL
 from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression
-from zoo.core.contract import Noise, State
-from zoo.core.readout import solve_readout
-from zoo.core.texture import Texture
+from zoo.core.smoothness import Smoothness
+from zoo.forecasting.contract import Noise, State
 from zoo.reservoir import Diverged, Reservoir, Sums, memory_capacity
+from zoo.reservoir.readout import solve_readout
 
 MOST_UNITS = 50_000
 MOST_SOLVED = 12_000
@@ -68,7 +68,7 @@ class ESN(Autoregression):
         if min(size, rows) > MOST_SOLVED:
             raise UserError(_too_large(size, rows, f"{MOST_SOLVED:,} units for more rows than that"))
         plan = super().choose(data)
-        spacing, noisy = Texture.of(data, self.schema.inputs)
+        spacing, noisy = Smoothness.of(data, self.schema.inputs)
         usual = [0.15 / spacing, min(1.0, 2 / spacing)] if noisy else [min(0.1, 0.3 / spacing), 1.0]
         plan["leak"] = usual if self.settings.leak == "auto" else self.settings.leak
         return plan | {"warmup": max(plan["warmup"], self.settings.washout)}
@@ -132,9 +132,9 @@ class ESN(Autoregression):
         line, known, _ = self.delay(inputs, state)
         _, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight[self.width :, :0])
         future = self.calendar(self.schema.future_phases(inputs[:, -1].double(), steps))
-        history, floor = line[:, -self.plan["lags"] :], self.target_codec.encoded_floor
+        history, floor = line[:, -self.plan["lags"] :], self.target_scaler.encoded_floor
         z, _ = self.reservoir.closed_loop(units, history, future, weight, self.schema.fed or [], steps, noise, floor)
-        paths = self.target_codec.decode(z)
+        paths = self.target_scaler.decode(z)
         if (lost := ~paths.isfinite().all(2)).any():
             step = int(lost.any(0).int().argmax())
             raise Diverged(step + 1, int(lost[:, step].sum()), len(lost))

@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from datamodules.errors import check_number
-from zoo.core.contract import State
 from zoo.core.network import NOISY_DELAYS, Network
-from zoo.core.texture import Texture
+from zoo.core.smoothness import Smoothness
+from zoo.forecasting.contract import State
 
 
 class FFNN(Network):
@@ -40,10 +40,10 @@ class FFNN(Network):
             if self.settings[key] != "auto":
                 check_number(f"model.{key}", self.settings[key], 1, 4096, whole=True)
 
-    def embedding(self, texture: Texture) -> tuple[int, int]:
+    def embedding(self, smoothness: Smoothness) -> tuple[int, int]:
         delays, spacing = self.settings.delays, self.settings.spacing
-        usual = NOISY_DELAYS if texture.noisy else 6 if texture.spacing > 1 else 4
-        return usual if delays == "auto" else delays, texture.spacing if spacing == "auto" else spacing
+        usual = NOISY_DELAYS if smoothness.noisy else 6 if smoothness.spacing > 1 else 4
+        return usual if delays == "auto" else delays, smoothness.spacing if spacing == "auto" else spacing
 
     def body(self, features: int) -> tuple[nn.Module, int]:
         sizes = [features] + [self.settings.hidden_size] * self.settings.layers

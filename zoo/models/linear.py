@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from zoo.core.autoregression import Autoregression
-from zoo.core.contract import State
+from zoo.forecasting.contract import State
 
 
 class Linear(Autoregression):

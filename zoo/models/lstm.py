@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from datamodules.errors import check_number
-from zoo.core.contract import State
 from zoo.core.network import NOISY_DELAYS, Network
-from zoo.core.texture import Texture
+from zoo.core.smoothness import Smoothness
+from zoo.forecasting.contract import State
 
 
 class LSTM(Network):
@@ -39,8 +39,8 @@ class LSTM(Network):
         self.settle = self.settings.window // 2
         self.span = self.settings.window - self.settle
 
-    def embedding(self, texture: Texture) -> tuple[int, int]:
-        return (NOISY_DELAYS, texture.spacing) if texture.noisy else (2, 1)
+    def embedding(self, smoothness: Smoothness) -> tuple[int, int]:
+        return (NOISY_DELAYS, smoothness.spacing) if smoothness.noisy else (2, 1)
 
     def body(self, features: int) -> tuple[nn.Module, int]:
         size = self.settings.hidden_size

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from datamodules.module import SeriesData
-from zoo.core.contract import State
 from zoo.core.forecaster import Forecaster
+from zoo.forecasting.contract import State
 
 
 class Persistence(Forecaster):
@@ -16,5 +16,5 @@ class Persistence(Forecaster):
         return list(data.target)
 
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        values = inputs[..., : len(self.schema.target)].double().maximum(self.target_codec.floor)
+        values = inputs[..., : len(self.schema.target)].double().maximum(self.target_scaler.floor)
         return values[:, :, None].repeat(1, 1, len(self.schema.leads), 1), {}

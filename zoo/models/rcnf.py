@@ -15,15 +15,15 @@ from datamodules.module import SeriesData
 from datamodules.splits import TEST, TRAIN, VAL
 from datamodules.threshold import beyond
 from zoo.core.autoregression import Examples
-from zoo.core.calibration import decoded_bands, encoded_threshold
-from zoo.core.contract import Noise
 from zoo.core.descent import Descent
-from zoo.core.flow import ErrorFlow, spread_of
-from zoo.core.forecasts import Forecasts
-from zoo.core.history import History
-from zoo.core.memory import linear_memory
-from zoo.core.sampling import LEAST_PAST, Starts
+from zoo.forecasting.calibration import decoded_bands, encoded_threshold
+from zoo.forecasting.contract import Noise
+from zoo.forecasting.forecasts import Forecasts
+from zoo.forecasting.history import History
+from zoo.forecasting.sampling import LEAST_PAST, Starts
 from zoo.models.esn import ESN
+from zoo.models.parts.delay import linear_memory
+from zoo.models.parts.flow import ErrorFlow, spread_of
 
 MOST_STEPS = 32
 """Gradient steps in an epoch."""
@@ -92,7 +92,7 @@ class RCNF(Descent, ESN):
             plan["leak"] = [float(np.clip(10 / longest, 0.005, 0.1)), 1.0]
         if self.settings.lags != "auto":
             return plan
-        values = self.input_codec.encode(torch.from_numpy(table.values[:, table.locate(self.schema.inputs)]))
+        values = self.input_scaler.encode(torch.from_numpy(table.values[:, table.locate(self.schema.inputs)]))
         if (memory := linear_memory(values, table.bounds, data.part == TRAIN)) <= 2 * plan["lags"]:
             return plan
         lags = round(1.1 * memory)
@@ -109,9 +109,9 @@ class RCNF(Descent, ESN):
 
     def learn(self, data: SeriesData) -> None:
         super().learn(data)
-        self.material = None
+        self.training_set = None
         self.prepare()
-        self.network.start(self.material[TRAIN].values * self._widening, self.material[TRAIN].states)
+        self.network.start(self.training_set[TRAIN].values * self._widening, self.training_set[TRAIN].states)
 
     def examples(self, data: SeriesData, shared: bool = False) -> Iterator[Examples]:
         """All examples, then a few stretches again with the reservoir started cold.
@@ -131,30 +131,30 @@ class RCNF(Descent, ESN):
                 yield Examples(rows, real, True, drive, direct, outputs, torch.stack([weights, 0 * weights]))
 
     def prepare(self) -> np.ndarray:
-        if self.material is None:
+        if self.training_set is None:
             with self.held_out():
-                self.material = [self._errors(self.series, part) for part in (TRAIN, VAL)]
-            train, val = (spread_of(errors.values) + 1e-12 for errors in self.material)
+                self.training_set = [self._errors(self.series, part) for part in (TRAIN, VAL)]
+            train, val = (spread_of(errors.values) + 1e-12 for errors in self.training_set)
             self._widening = (val / train).clamp(min=1)
-        return np.arange(self.material[TRAIN].values.shape[:2].numel())
+        return np.arange(self.training_set[TRAIN].values.shape[:2].numel())
 
     def train_dataloader(self) -> range:
         return super().train_dataloader()[:MOST_STEPS]
 
     def batch_loss(self, examples: np.ndarray) -> Tensor:
-        (values, states), picks = self.material[TRAIN], divmod(examples, len(self.schema.leads))
+        (values, states), picks = self.training_set[TRAIN], divmod(examples, len(self.schema.leads))
         lead = torch.from_numpy(picks[1]).to(self.device)
         return -self.network.log_prob(values[picks] * self._widening[lead], lead, states[picks]).mean()
 
     def validation_loss(self) -> float:
-        return self._loss(self.material[VAL], SCORED_ERRORS)
+        return self._loss(self.training_set[VAL], SCORED_ERRORS)
 
     def finish(self) -> None:
-        material = self.material
+        errors = self.training_set
         super().finish()
         with torch.no_grad():
-            for i in range(len(self.schema.leads) if material else 0):
-                spreads = [spread_of(values[:, i] / self._scale(i, states[:, i])) for values, states in material]
+            for i in range(len(self.schema.leads) if errors else 0):
+                spreads = [spread_of(values[:, i] / self._scale(i, states[:, i])) for values, states in errors]
                 self.network.match(i, torch.maximum(*spreads) + 1e-12)
 
     def diagnostics(self, data: SeriesData) -> dict[str, float]:
@@ -204,7 +204,7 @@ class RCNF(Descent, ESN):
     @torch.no_grad()
     def _bands(self, lead: int, features: Tensor, forecast: np.ndarray, level: float) -> np.ndarray:
         """Bands [3, rows, targets] around forecasts [rows, targets], made from `features` at the lead's position."""
-        encoded = self.target_codec.encode(torch.from_numpy(forecast).to(self.device))
+        encoded = self.target_scaler.encode(torch.from_numpy(forecast).to(self.device))
         size = self._scale(lead, self._state(features.to(self.device), encoded))
         z, scale, shocks = (x.cpu().numpy() for x in (encoded, size, self.network.shocks(lead).sort(0).values))
         ends = z + scale * np.quantile(shocks, [(1 - level) / 2, (1 + level) / 2], axis=0)[:, None]
@@ -219,7 +219,7 @@ class RCNF(Descent, ESN):
             return forecast[:, :0]
         count = len(self.schema.inputs)
         return torch.cat(
-            [self.input_codec.encode(features[:, :count]), self.calendar(features[:, count:]), forecast], 1
+            [self.input_scaler.encode(features[:, :count]), self.calendar(features[:, count:]), forecast], 1
         )
 
     def _scale(self, lead: int, states: Tensor) -> Tensor:
@@ -240,7 +240,7 @@ class RCNF(Descent, ESN):
         rows, features = np.flatnonzero(origins), self.schema.features(table)
         rows = rows[:: max(1, len(rows) // most)]
         both = self.run(features, table.bounds, origins)[rows], data.actual[rows[:, None] + leads]
-        forecast, actual = (self.target_codec.encode(torch.from_numpy(x).to(self.device)) for x in both)
+        forecast, actual = (self.target_scaler.encode(torch.from_numpy(x).to(self.device)) for x in both)
         states = [self._state(features[rows].to(self.device), z) for z in forecast.unbind(1)]
         return Errors(actual - forecast, torch.stack(states, 1))
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from datamodules.errors import UserError, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import TRAIN
-from zoo.core.contract import State
 from zoo.core.forecaster import Forecaster
+from zoo.forecasting.contract import State
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Seasonal(Forecaster):
 
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         season, steps = self.plan["season"], inputs.shape[1]
-        values = inputs[..., : len(self.schema.target)].double().maximum(self.target_codec.floor)
+        values = inputs[..., : len(self.schema.target)].double().maximum(self.target_scaler.floor)
         past = values[:, :1].expand(-1, season - 1, -1) if state is None else state["delays"]
         line = torch.cat([past, values], 1)
         outputs = [line[:, (lead - 1) % season :][:, :steps] for lead in self.schema.leads]

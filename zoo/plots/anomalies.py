@@ -9,9 +9,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from datamodules.field import ALL
-from zoo.analysis.anomalies.fields import FieldDetection
-from zoo.analysis.anomalies.learning import observed
-from zoo.analysis.anomalies.series import Detector
+from zoo.anomalies.fields import FieldDetection
+from zoo.anomalies.learning import observed
+from zoo.anomalies.series import Detector
 from zoo.plots.style import BASELINE, EXTREME, MODEL, TRUTH, literal, panels, time_axis
 
 LOWEST = 1e-6

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from torchmetrics.functional.classification import binary_precision_recall_curve
 
 from datamodules.threshold import beyond
-from zoo.core.forecasts import Forecasts
-from zoo.core.schema import Schema
+from zoo.forecasting.forecasts import Forecasts
+from zoo.forecasting.schema import Schema
 from zoo.plots.style import BASELINE, EXTREME, MODEL, TRUTH, literal, panels, time_axis
 
 MOST_TARGETS, SHOWN_STEPS, SHOWN_POINTS = 4, 400, 20_000

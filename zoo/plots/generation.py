@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from zoo.analysis.generation import DATA, FLOOR, MODEL, NO_FLOW, Generation
+from zoo.evaluation.generation import DATA, FLOOR, MODEL, NO_FLOW, Generation
 from zoo.plots import style
 from zoo.plots.style import literal, panels
 

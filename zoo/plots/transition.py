@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from zoo.analysis.transitions.evaluation import COIN
-from zoo.analysis.transitions.forecast import Transition
 from zoo.plots.style import BASELINE, EXTREME, MODEL, TRUTH, literal, panels, save, time_axis
+from zoo.transitions.evaluation import COIN
+from zoo.transitions.forecast import Transition
 
 SHOWN_PATHS = 40
 STYLES = {"forcing": (MODEL, "o"), "direct": (EXTREME, "s"), "resampled": (BASELINE, "^")}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from datamodules.errors import UserError, check_number
 from datamodules.reading import write_csv
-from zoo.analysis.leaderboard import Run, leaderboard
+from zoo.evaluation.leaderboard import Run, leaderboard
 from zoo.parallel import Workers
 from zoo.plots.leaderboard import ranking_figure, sweep_figure
 from zoo.plots.style import save

@@ -10,13 +10,13 @@ from datamodules.errors import UserError
 from datamodules.grids import is_netcdf, write_netcdf
 from datamodules.reading import write_csv
 from datamodules.storage import atomic
-from zoo.analysis.anomalies.detection import OWN_KEYS, find
-from zoo.analysis.anomalies.events import Figures
-from zoo.analysis.anomalies.fields import FieldDetection
-from zoo.analysis.anomalies.series import Detector
-from zoo.core.registry import load
+from zoo.anomalies.detection import OWN_KEYS, find
+from zoo.anomalies.events import Figures
+from zoo.anomalies.fields import FieldDetection
+from zoo.anomalies.series import Detector
 from zoo.plots.anomalies import field_figures, series_figures
 from zoo.plots.style import save
+from zoo.storage.registry import load
 from zoo.workflows.folder import check_out, open_folder, write_json
 from zoo.workflows.parts import Config, changed_settings, make_model, model_section, reading_arguments, single_process
 

@@ -6,10 +6,10 @@ from typing import Any
 from datamodules.errors import UserError
 from datamodules.keys import TRAINING_KEYS
 from datamodules.module import SeriesData
-from zoo.core.checkpoint import plain
 from zoo.core.forecaster import Forecaster
-from zoo.core.registry import create, default_settings, load, model_class
-from zoo.core.training import trainer_options
+from zoo.storage.checkpoint import plain
+from zoo.storage.registry import create, default_settings, load, model_class
+from zoo.training.trainer import trainer_options
 
 Config = Mapping[str, Any]
 

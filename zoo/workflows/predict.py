@@ -4,7 +4,7 @@ import sys
 
 from datamodules.errors import UserError
 from datamodules.reading import write_csv
-from zoo.core.registry import load
+from zoo.storage.registry import load
 from zoo.workflows.folder import output_file
 from zoo.workflows.parts import Config, reading_arguments
 

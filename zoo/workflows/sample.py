@@ -9,8 +9,8 @@ import pandas as pd
 
 from datamodules.errors import UserError
 from datamodules.storage import atomic
-from zoo.core.registry import load
-from zoo.core.sampling import Samples, sample
+from zoo.forecasting.sampling import Samples, sample
+from zoo.storage.registry import load
 from zoo.workflows.folder import open_folder, output_file
 from zoo.workflows.parts import Config, reading_arguments
 

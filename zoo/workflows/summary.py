@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from zoo.analysis.scores import Scores
-from zoo.core.schema import Schema
+from zoo.evaluation.scores import Scores
+from zoo.forecasting.schema import Schema
 
 COLUMNS = {
     "rmse": "RMSE",

@@ -15,15 +15,15 @@ from datamodules.errors import UserError, check_number
 from datamodules.module import SeriesData
 from datamodules.reading import write_csv
 from datamodules.splits import TEST, TRAIN, VAL
-from zoo.analysis.evaluation import evaluate
-from zoo.analysis.generation import score_paths
-from zoo.analysis.scores import Scores
-from zoo.core.checkpoint import plain
 from zoo.core.forecaster import Forecaster, check_level
-from zoo.core.training import train, trainer_options
+from zoo.evaluation.generation import score_paths
+from zoo.evaluation.report import evaluate
+from zoo.evaluation.scores import Scores
 from zoo.plots.forecast import backtest_figures
 from zoo.plots.generation import generation_figures
 from zoo.plots.style import save
+from zoo.storage.checkpoint import plain
+from zoo.training.trainer import train, trainer_options
 from zoo.workflows.board import Board
 from zoo.workflows.folder import CONFIG, WORK, check_out, differences, discard, open_folder, read_yaml, write_json
 from zoo.workflows.parts import Config, make_data, make_model, model_section

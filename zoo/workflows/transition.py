@@ -6,10 +6,10 @@ from pathlib import Path
 from datamodules.errors import UserError
 from datamodules.loading import load
 from datamodules.reading import write_csv
-from zoo.analysis.transitions import evaluation, forecast
-from zoo.analysis.transitions.committee import Committee
 from zoo.parallel import Workers
 from zoo.plots.transition import plot_fan, plot_scores
+from zoo.transitions import evaluation, forecast
+from zoo.transitions.committee import Committee
 from zoo.workflows.folder import check_out, open_folder, write_json
 from zoo.workflows.parts import Config, reading_arguments
 

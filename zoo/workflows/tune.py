@@ -19,8 +19,8 @@ from tqdm import tqdm
 
 from datamodules.errors import UserError, check_choice, check_number, unknown
 from datamodules.reading import write_csv
-from zoo.analysis.search import SAMPLERS, importances, read_space, search
-from zoo.analysis.trials import Objective, Task
+from zoo.evaluation.search import SAMPLERS, importances, read_space, search
+from zoo.evaluation.trials import Objective, Task
 from zoo.parallel import Workers
 from zoo.plots.search import history_figure, importance_figure
 from zoo.plots.style import save

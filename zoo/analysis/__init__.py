@@ -1,1 +1,0 @@
-"""Uses of a fitted model. Each is written once, against the call that all models share."""

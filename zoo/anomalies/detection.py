@@ -1,0 +1,152 @@
+"""From the user's data and settings to the anomalies in it."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from datamodules.dataset import Dataset
+from datamodules.errors import UserError
+from datamodules.grids import is_field, load_field
+from datamodules.loading import as_names, is_named, load
+from datamodules.reading.gaps import MAX_GAP
+from datamodules.splits import series_spans
+from datamodules.table import Table
+from zoo.anomalies.fields import FieldDetection, detect_field
+from zoo.anomalies.learning import Watch, learn, observed, row_in_series
+from zoo.anomalies.series import Detector
+from zoo.anomalies.settings import KEYS, Settings, normal_rows
+from zoo.core.forecaster import Forecaster
+from zoo.parallel import Workers
+from zoo.storage import registry
+
+log = logging.getLogger(__name__)
+
+FIELD_KEYS = ("tile", "overlap", "jobs", "cluster")
+OWN_KEYS = (*KEYS, "labels", *FIELD_KEYS)
+
+
+def detect(
+    data: Any,
+    model: str | Forecaster = "esn",
+    *,
+    checkpoint: str | Path | None = None,
+    trainer: dict[str, Any] | None = None,
+    **settings: Any,
+) -> Detector | FieldDetection:
+    """Learn what is normal, forecast, and find where the data departs from it.
+
+    Args:
+        data: Series, as `zoo.fit` takes them, or a field: an array or .npy file [time, y, x], a NetCDF file or an
+            xarray object.
+        model: A name, or a model. A fitted one is used as it is, and no model is changed.
+        checkpoint: A path, or the name of a pretrained model, to use instead.
+        trainer: Arguments of Lightning's Trainer.
+        settings: The keys of `zoo detect`, such as `normal=500`, and the `model.*` and `data.*` keys without their
+            prefix. `seed` is the model's.
+
+    Returns:
+        `scores`, `anomalies` and `metrics`. For series, `update` then scores new points one at a time. For a field
+        there are `normality` for each cell and the map `counts`.
+    """
+    given = {key: settings.pop(key) for key in OWN_KEYS if key in settings}
+    if checkpoint is not None:
+        model = registry.load(checkpoint)
+    elif isinstance(model, str) or not model.bound:
+        name, own = (model, {}) if isinstance(model, str) else (model.name, dict(model.settings))
+        keys = registry.default_settings(registry.model_class(name))
+        model = registry.create(name, **own | {key: settings.pop(key) for key in keys if key in settings})
+    return find(data, settings, model, given, trainer)
+
+
+def find(
+    data: Any, options: dict[str, Any], model: Forecaster, given: Mapping[str, Any], trainer: dict[str, Any] | None
+) -> Detector | FieldDetection:
+    """`detect`, with the data's `options` apart from the detector's `given` settings. It fits `model` in place."""
+    given = {key: value for key, value in given.items() if value is not None}
+    if is_field(data):
+        if "labels" in given:
+            raise UserError("labels= names a column of a table, and the data is a field. Leave it out.")
+        workers = Workers(given.pop("jobs", 1), given.pop("cluster", None))
+        return detect_field(load_field(data, **options), model, given, workers, trainer)
+    for key in given.keys() & FIELD_KEYS:
+        raise UserError(f"{key}= is for the tiles of a field, and the data is a set of series. Leave it out.")
+    column = given.pop("labels", None)
+    if model.bound:
+        dataset, inputs = _read_for(model, data, options)
+    else:
+        dataset = _read(data, options, column)
+    table, labels = dataset.table, dataset.anomalies
+    if column is not None:
+        labels = _labels(table, data, options, str(column))
+    settings = _settings(dataset, given, model)
+    if model.bound:
+        watch = Watch(table, list(dataset.target), inputs, model, np.ones(len(dataset.target), dtype=bool), settings)
+    else:
+        watch = learn(model, dataset, settings, trainer)
+        if flat := [name for name, varies in zip(watch.target, watch.modelled, strict=True) if not varies]:
+            log.warning("Flat where the model learns, and so forecast to stay as they are: %s.", ", ".join(flat))
+    return Detector(watch, labels, MAX_GAP if options.get("max_gap") is None else options["max_gap"])
+
+
+def _read(data: Any, options: dict[str, Any], labels: str | None) -> Dataset:
+    """Without a target, every column of numbers in the user's data but the labels."""
+    if isinstance(data, Dataset) or is_named(data):
+        return load(data, **options)
+    dataset = load(data, **options, every_column=True)
+    target = tuple(name for name in dataset.target if name.casefold() != str(labels).casefold() or labels is None)
+    if not target:
+        raise UserError(f"labels={labels} is the only column to score. Name the series in data.target.")
+    return replace(dataset, target=target)
+
+
+def _read_for(model: Forecaster, data: Any, options: dict[str, Any]) -> tuple[Dataset, list[str]]:
+    """The data for a fitted model, and its names for the model's inputs."""
+    schema, names = model.schema, {key: as_names(options.get(key)) for key in ("target", "inputs")}
+    if schema.fed is None:  # the truth is not among the inputs, and has to be read too
+        columns = [*(names["target"] or schema.target), *(names["inputs"] or schema.inputs)]
+        data, options = _columns(data, options, columns), names
+    history = model.read(data, **options)
+    return replace(history.dataset, target=tuple(history.target)), list(history.dataset.target)
+
+
+def _columns(data: Any, options: dict[str, Any], names: list[str]) -> Dataset:
+    return load(data, names, **{key: value for key, value in options.items() if key not in ("target", "inputs")})
+
+
+def _labels(table: Table, data: Any, options: dict[str, Any], column: str) -> np.ndarray:
+    """The runs [first row, last row] in which `column` is not 0. Where it is empty, it is 0."""
+    marks = _columns(data, options, [column])
+    flagged = np.nan_to_num(observed(marks.table, list(marks.target))[:, 0]) != 0
+    rows = np.flatnonzero(_keys(table).isin(_keys(marks.table)[flagged]))
+    runs = np.split(rows, np.flatnonzero((np.diff(rows) > 1) | np.isin(rows[1:], table.bounds)) + 1)
+    return np.array([run[[0, -1]] for run in runs if len(run)], dtype=np.int64).reshape(-1, 2)
+
+
+def _keys(table: Table) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays([np.repeat(table.ids or [""] * len(table.lengths), table.lengths), table.time])
+
+
+def _settings(dataset: Dataset, given: dict[str, Any], model: Forecaster) -> Settings:
+    if "refit" in given and not given.get("window", (dataset.detection or {}).get("window")):
+        raise UserError("refit= is the pace of a sliding window. Give its length too, such as window=500.")
+    table, given = dataset.table, {**(dataset.detection or {}), **given}
+    if model.bound and not model.schema.rolls:
+        if "horizon" in given or given.get("window"):
+            raise UserError(
+                f"This model cannot feed its forecasts back, and is scored at its own leads, {model.schema.leads}. "
+                "Leave out horizon= and window=."
+            )
+        given["horizon"] = model.schema.leads[-1]
+    lengths = np.array([stop - start for start, stop in series_spans(table)])
+    whole = isinstance(given.get("normal"), int)
+    normal = normal_rows(given.get("normal"), int(lengths.max() if whole else np.median(lengths)), model.bound)
+    if len(lengths) > 1 and (short := int((lengths <= normal).sum())):
+        log.warning("%d of %d series end within the normal stretch of %d rows: no score.", short, len(lengths), normal)
+    values = observed(table, list(dataset.target))
+    values[table.bounds[:-1]] = np.nan  # no step leads from one segment into the next
+    return Settings.of(given, normal, values[row_in_series(table) < normal])

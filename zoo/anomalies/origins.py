@@ -1,0 +1,64 @@
+"""Forecasts from every row of a series, for any model."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from zoo.forecasting.contract import SequenceMap, State
+from zoo.reservoir import Diverged
+
+
+def states_before(model: SequenceMap, features: Tensor, state: State) -> tuple[State, State]:
+    """The state before each row of `features` [rows, features], as one batch, and the state after the last.
+
+    One pass finds the state at the start of each of √rows pieces. The pieces then step side by side, so that the
+    model is called 2√rows times rather than once a row.
+    """
+    rows, side = len(features), math.isqrt(len(features))
+    starts = []
+    for piece in features.split(side):
+        starts.append(state)
+        _, state = model(piece[None], state)
+    steps = [_joined(starts)]
+    for step in range(side - 1):
+        inputs = features[torch.arange(step, step + len(starts) * side, side).clamp(max=rows - 1)]
+        steps.append(model(inputs[:, None], steps[-1])[1])
+    return {key: torch.stack([one[key] for one in steps], 1).flatten(0, 1)[:rows] for key in state}, state
+
+
+@torch.no_grad()
+def forecasts_from(model: SequenceMap, features: Tensor, state: State | None, steps: int) -> tuple[Tensor, State]:
+    """What the model forecasts at each row of `features`, [rows, leads, targets], and the state after them.
+
+    The leads are 1 to `steps`, in one batched rollout, or the trained leads of a model that cannot roll. A rollout
+    that diverges is NaN.
+    """
+    if steps == 1 or not model.schema.rolls:
+        outputs, state = model(features[None], state)
+        return outputs[0, :, : 1 if model.schema.rolls else None], state
+    paths = []
+    if state is None:
+        first, features = features[None, :1], features[1:]
+        paths.append(_rollouts(model, first, None, steps))
+        _, state = model(first)
+    if len(features):
+        before, state = states_before(model, features, state)
+        paths.append(_rollouts(model, features[:, None], before, steps))
+    return torch.cat(paths), state
+
+
+def _rollouts(model: SequenceMap, inputs: Tensor, state: State | None, steps: int) -> Tensor:
+    try:
+        return model.rollout(inputs, steps, state)
+    except Diverged as error:
+        if error.paths == len(inputs):
+            return inputs.new_full((len(inputs), steps, len(model.schema.target)), torch.nan)
+    halves = slice(len(inputs) // 2), slice(len(inputs) // 2, None)
+    return torch.cat(
+        [_rollouts(model, inputs[half], state and {key: state[key][half] for key in state}, steps) for half in halves]
+    )
+
+
+def _joined(states: list[State]) -> State:
+    return {key: torch.cat([state[key] for state in states]) for key in states[0]}

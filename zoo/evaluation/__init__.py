@@ -1,0 +1,1 @@
+"""Judging models: backtests, scores, leaderboards and searches."""

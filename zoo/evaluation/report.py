@@ -1,0 +1,80 @@
+"""A fitted model's scores on the validation and test ranges, beside the baselines."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from datamodules.module import SeriesData
+from datamodules.splits import TEST, TRAIN
+from datamodules.threshold import beyond
+from zoo.core.forecaster import Forecaster
+from zoo.evaluation.scores import Scores, score, skill
+from zoo.forecasting.forecasts import Forecasts
+from zoo.metrics.significance import diebold_mariano
+from zoo.storage.registry import create
+from zoo.training.trainer import train
+
+log = logging.getLogger(__name__)
+
+BASELINE_SCORES = ("rmse", "mae", "nrmse", "skill", "auc_pr", "extreme_rmse", "brier", "coverage")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What a run reports.
+
+    Attributes:
+        metrics: Flat: `val/…`, `test/…`, `baseline/NAME/…` on the test range, and the model's diagnostics.
+        test: The backtest, or None without a test range.
+    """
+
+    metrics: Scores
+    test: Forecasts | None
+
+
+def fit_baselines(data: SeriesData) -> dict[str, Forecaster]:
+    """The last value, the linear model, and where the calendar has a season that the data spans, its value."""
+    season = data.table.clock.season
+    seasonal = season is not None and season <= int(data.table.lengths.max()) // 2
+    baselines = {name: create(name) for name in ("persistence", *["seasonal"] * seasonal, "linear")}
+    for model in baselines.values():
+        train(model, data)
+    return baselines
+
+
+def evaluate(model: Forecaster, data: SeriesData, level: float = 0.9, rows: int = 1_000_000) -> Evaluation:
+    """Score `model`. Of many series, the first that hold `rows` test rows are scored."""
+    baselines = fit_baselines(data)
+    extreme = beyond(data.actual[data.part == TRAIN], data.threshold, data.tail)
+    metrics: Scores = {"train/events": float(np.sum(extreme[1:] > extreme[:-1]) + extreme[0].sum())}
+
+    val = score(model.validate(data, level), model.schema, level)
+    val["skill"] = skill(val, score(baselines["persistence"].validate(data), model.schema))
+    metrics |= {f"val/{name}": val.get(name) for name in ("rmse", "mae", "nrmse", "skill", "auc_pr")}
+    if not np.isfinite(data.actual[data.part == TEST]).any():
+        return Evaluation(metrics | model.diagnostics(data.before_test()), None)
+
+    scored = data.first_series(rows, TEST)
+    if len(scored.table) < len(data.table):
+        counts = [len(set(one.table.ids or ())) for one in (scored, data)]
+        log.info("Scoring the first %d of %d series; score_rows=%d sets how many rows.", *counts, rows)
+    backtests = {name: one.backtest(scored, level) for name, one in baselines.items()}
+    test = model.backtest(scored, level)
+    if lost := int(np.isnan(test.forecast[:, -1, 0]).sum()):
+        log.warning("%d test rows follow a series' start or a long gap too closely to be forecast.", lost)
+    naive = {name: score(forecasts, model.schema, level) for name, forecasts in backtests.items()}
+    own = score(test, model.schema, level)
+    for scores in (own, *naive.values()):
+        scores["skill"] = skill(scores, naive["persistence"])
+    metrics |= {f"test/{name}": value for name, value in own.items()}
+    metrics |= {f"baseline/{name}/{key}": scores[key] for name, scores in naive.items() for key in BASELINE_SCORES}
+    best = backtests[min(naive, key=lambda name: naive[name]["rmse"] or 0.0)]
+    metrics["test/dm_p"] = diebold_mariano(_losses(test) - _losses(best), model.schema.leads[-1])
+    return Evaluation(metrics | model.diagnostics(scored), test)
+
+
+def _losses(forecasts: Forecasts) -> np.ndarray:
+    """The squared error at each time, summed over the leads and targets that are known."""
+    errors = np.square(forecasts.forecast - forecasts.actual[:, None])
+    return np.nansum(errors, axis=(1, 2))[np.isfinite(errors).any((1, 2))]

@@ -1,0 +1,1 @@
+"""Checkpoints, their migrations, and the way from a name or a file to a model."""

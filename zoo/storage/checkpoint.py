@@ -1,0 +1,76 @@
+"""The checkpoint file: Lightning's layout, plain values and tensors only, with a format version."""
+
+import io
+import os
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from datamodules.errors import UserError
+from datamodules.storage import atomic
+from zoo.storage.migrations import FORMAT, KEY, migrate
+
+
+def plain(value: Any) -> Any:
+    """A setting as the built-in types that load with `weights_only=True`.
+
+    >>> plain({"size": (np.int64(3), Path("a"))})
+    {'size': [3, 'a']}
+    """
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, Sequence):
+        return [plain(item) for item in value]
+    raise UserError(f"A setting must be a number, text, list or dict, not a {type(value).__name__}.")
+
+
+def write_checkpoint(checkpoint: Mapping[str, Any], path: str | Path) -> None:
+    """Write atomically. It goes through memory, because torch's own writer hides why a write failed."""
+    buffer = io.BytesIO()
+    torch.save(checkpoint, buffer)
+    with atomic(path) as scratch:
+        scratch.write_bytes(buffer.getbuffer())
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Read a checkpoint without running any code from it."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            intact = archive.testzip() is None
+    except (zipfile.BadZipFile, EOFError, NotImplementedError, ValueError):
+        intact = False
+    if not intact:
+        raise UserError(f"{path} is truncated or damaged, or is not a checkpoint. Copy it again, or retrain.")
+    try:
+        checkpoint = torch.load(path.resolve(), map_location="cpu", weights_only=True)
+    except Exception:  # torch has no one error for foreign content
+        raise UserError(
+            f"{path} is not an extreme-zoo checkpoint: it holds more than tensors and plain values, and none "
+            "of it was run. Give the model.ckpt of a run."
+        ) from None
+    record_of(checkpoint, str(path))
+    return checkpoint
+
+
+def record_of(checkpoint: Any, name: str = "The file") -> dict[str, Any]:
+    """The zoo's own part of a checkpoint, if this release can read it. An earlier format is migrated in place."""
+    record = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
+    if not isinstance(record, dict) or not isinstance(record.get("format"), int) or record["format"] < 1:
+        raise UserError(f"{name} is not an extreme-zoo checkpoint. Give the model.ckpt of a run.")
+    if record["format"] > FORMAT:
+        raise UserError(
+            f"{name} has checkpoint format {record['format']}, from a newer release; this one reads up to "
+            f"format {FORMAT}. Upgrade extreme-zoo."
+        )
+    migrate(checkpoint)
+    return record

@@ -1,0 +1,163 @@
+"""Running a fit quietly, with a progress bar, and so that it can resume."""
+
+import inspect
+import logging
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.loggers import Logger
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
+from tqdm import tqdm
+
+from datamodules.errors import UserError, check_choice, check_number, unknown
+from datamodules.module import SeriesData
+from zoo.core.forecaster import Forecaster
+from zoo.storage.checkpoint import read_checkpoint, write_checkpoint
+
+DEFAULTS: dict[str, Any] = {"max_epochs": 60, "accelerator": "cpu", "devices": 1}
+FIXED: dict[str, Any] = {"enable_model_summary": False, "enable_progress_bar": False}
+
+
+class AtomicIO(TorchCheckpointIO):
+    """Lightning's own writer is not atomic across file systems, and swallows a PermissionError."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        write_checkpoint(checkpoint, path)
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+
+class EveryEpoch(Checkpoint):
+    """Keeps the last finished epoch in `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.path = folder, folder / "last.ckpt"
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
+
+
+class Progress(Checkpoint):
+    """One bar over the epochs, on standard error. As a `Checkpoint` it is called after the model has logged."""
+
+    def __init__(self, label: str) -> None:
+        self.label = label
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.bar = tqdm(
+            desc=self.label,
+            total=pl_module.epochs,
+            initial=trainer.current_epoch,
+            unit="epoch",
+            leave=False,
+            position=0,
+            mininterval=0.5,
+            disable=not trainer.is_global_zero,
+        )
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if (loss := trainer.callback_metrics.get("val/loss")) is not None:
+            self.bar.set_postfix_str(f"val/loss={float(loss):.4g}", refresh=False)
+        self.bar.update()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.bar.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()
+
+
+def trainer_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The user's arguments of Lightning's Trainer, checked, over the defaults."""
+    ours = {"self", "logger", "callbacks", "plugins", "enable_checkpointing", "default_root_dir", *FIXED}
+    valid = [key for key in inspect.signature(Trainer.__init__).parameters if key not in ours]
+    options = {**DEFAULTS, **(options or {})}
+    for key in options.keys() - valid:
+        raise unknown("key", f"trainer.{key}", [f"trainer.{one}" for one in valid])
+    check_number("trainer.max_epochs", options["max_epochs"], 1, whole=True)
+    check_choice("trainer.strategy", options.get("strategy", "auto"), ["auto", "ddp"])
+    return options
+
+
+def train(
+    model: Forecaster,
+    data: SeriesData,
+    options: dict[str, Any] | None = None,
+    *,
+    folder: Path | None = None,
+    logger: Logger | None = None,
+    label: str | None = None,
+    callbacks: Sequence[Callback] = (),
+) -> Trainer:
+    """Fit `model` in place.
+
+    Args:
+        model: The model.
+        data: Its data.
+        options: Arguments of Lightning's Trainer.
+        folder: Where each finished epoch is kept. A fit that was kept there goes on.
+        logger: Where curves go.
+        label: Show a progress bar with this label.
+        callbacks: Further callbacks.
+    """
+    options = trainer_options(options)
+    keeper = None if folder is None else EveryEpoch(folder)
+    own = [callback for callback in (keeper, label and Progress(label)) if callback]
+    with quiet():
+        try:
+            trainer = Trainer(
+                **options,
+                **FIXED,
+                logger=logger or False,
+                callbacks=[*own, *callbacks],
+                plugins=[AtomicIO()],
+                enable_checkpointing=any(isinstance(one, Checkpoint) for one in (*own, *callbacks)),
+            )
+        except (MisconfigurationException, ValueError, TypeError) as error:
+            raise UserError(f"The trainer's settings are not possible: {error}") from None
+        try:
+            trainer.fit(model, data, ckpt_path=keeper.path if keeper and keeper.path.exists() else None)
+        except SIGTERMException:
+            raise SystemExit(143) from None  # Lightning's own would exit with 0
+    model.trainer = data.trainer = None
+    return trainer
+
+
+def train_inside(outer: Trainer, model: Forecaster, data: SeriesData, label: str) -> Forecaster:
+    """Fit a part of the model that `outer` is fitting, with its epochs, devices, progress bar and folder."""
+    callbacks: list[Callback] = outer.callbacks  # type: ignore[attr-defined]
+    folder = next((one.folder / label for one in callbacks if isinstance(one, EveryEpoch)), None)
+    shown = any(isinstance(one, Progress) for one in callbacks)
+    options: dict[str, Any] = {"accelerator": outer.strategy.root_device.type}
+    if outer.world_size > 1:
+        options |= {"strategy": "ddp", "devices": outer.num_devices, "num_nodes": outer.num_nodes}
+    if 0 < (outer.max_epochs or 0) < 1000:  # 1,000 is what Lightning takes when the user sets none
+        options["max_epochs"] = outer.max_epochs
+    with torch.enable_grad():
+        train(model, data, options, folder=folder, label=label if shown else None)
+    return model
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Keep Lightning's tips and advice off the screen."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

@@ -1,0 +1,177 @@
+"""Paths of x from a committee of models that are selected, and then filtered, on held-out closed-loop windows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import yaml
+from tqdm import tqdm
+
+from datamodules.errors import check_choice, check_number
+from zoo.parallel import Workers
+from zoo.resources import CONFIGS
+from zoo.storage.registry import create
+from zoo.transitions.expression import Drift
+from zoo.transitions.member import VAL_SHARE, Member, consult
+from zoo.transitions.record import Record
+from zoo.transitions.signals import RULES, Direct, Forcing, Signal
+
+METHODS = ("forcing", "direct", "resampled")
+NOISES = (1e-5, 3e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+CONTEXT = 300
+"""The rows that a member reads before an origin."""
+WINDOWS, WINDOW_STEPS = 24, 400
+FINALISTS, RETRIALS = 3, 2
+TOLERANCE = 0.2
+"""The error, in deviations of x, at which a forecast no longer follows the truth."""
+KEPT = 0.8
+"""The share of the median member's reach that a member needs for a vote."""
+EARLY_STEPS, OVERCONFIDENT = 10, 2.0
+
+
+class Question(NamedTuple):
+    """What follows each stretch of `record` [origins, rows], for `steps` steps?"""
+
+    record: Record
+    steps: int
+
+
+class Answer(NamedTuple):
+    """For each question x [origins, paths, steps], all NaN for a path that was dropped; and how it came about."""
+
+    paths: list[np.ndarray]
+    facts: dict[str, Any]
+
+
+class _Candidate(NamedTuple):
+    signal: Signal
+    noise: float
+
+
+def member_settings(model: str) -> dict[str, Any]:
+    """Where a member's settings differ from the model's own defaults, which suit one-step forecasts."""
+    path = CONFIGS / "committee" / f"{model}.yaml"
+    return yaml.safe_load(path.read_text(encoding="utf-8")) if path.is_file() else {}
+
+
+@dataclass(frozen=True)
+class Committee:
+    """The settings of a committee; `zoo.transition` describes them."""
+
+    model: str
+    settings: dict[str, Any]
+    members: int
+    paths: int
+    rule: str = "auto"
+    noise: float | str = "auto"
+    seed: int = 0
+    workers: Workers = field(default_factory=Workers)
+
+    def __post_init__(self) -> None:
+        check_number("members", self.members, 1, 10_000, whole=True)
+        check_number("paths", self.paths, 1, 1_000_000, whole=True)
+        check_choice("rule", self.rule, ["auto", *RULES])
+        if self.noise != "auto":
+            check_number("noise", self.noise, 0, 1)
+        create(self.model, **self.settings, seed=self.seed)
+
+    def answer(self, method: str, drift: Drift | None, past: Record, questions: Sequence[Question]) -> Answer:
+        """Learn from `past` alone, by one of the `METHODS`. The direct one needs no drift."""
+        if method == "direct" or drift is None:
+            return self._forecast([Direct()], past, questions)
+        if method == "resampled":
+            return self._resample(Forcing(drift, "trapezoid" if self.rule == "auto" else self.rule), past, questions)
+        return self._forecast([Forcing(drift, rule) for rule in RULES if self.rule in ("auto", rule)], past, questions)
+
+    def _resample(self, signal: Signal, past: Record, questions: Sequence[Question]) -> Answer:
+        """Replay unbroken stretches of the past forcing, from random rows."""
+        series, rng, paths = signal.read(past), np.random.default_rng(self.seed), []
+        for record, steps in questions:
+            rows = rng.integers(len(series), size=(len(record.x), self.paths, 1)) + np.arange(signal.lag + steps)
+            paths.append(signal.paths(record, series[rows % len(series)]))
+        return Answer(paths, signal.facts)
+
+    def _forecast(self, signals: list[Signal], past: Record, questions: Sequence[Question]) -> Answer:
+        chosen = self._select(signals, past)
+        reach, forecasts = self._run([(chosen, number) for number in range(self.members)], past, questions)
+        voters = [made for made, steps in zip(forecasts, reach, strict=True) if steps >= KEPT * np.median(reach)]
+        checks, *answers = zip(*voters, strict=True)
+        noisy = _overconfident(np.concatenate(checks, 1), chosen.signal, past)
+        used = slice(1, None) if noisy else slice(1)
+        paths = [
+            chosen.signal.paths(question.record, np.concatenate([one[:, used] for one in made], 1))
+            for question, made in zip(questions, answers, strict=True)
+        ]
+        facts = {"noise": chosen.noise, "errors_added": noisy, "members": self.members, "members_kept": len(voters)}
+        facts |= {"reach": round(float(np.median(reach)), 1), "reach_limit": _windows(past)[1].steps}
+        return Answer(paths, chosen.signal.facts | facts)
+
+    def _select(self, signals: list[Signal], past: Record) -> _Candidate:
+        """Try each signal with each noise on one member, and the best few on some more."""
+        noises = NOISES if isinstance(self.noise, str) else [self.noise]
+        candidates = [_Candidate(*pair) for pair in product(signals, noises)]
+        if len(candidates) == 1:
+            return candidates[0]
+        first, _ = self._run([(candidate, 0) for candidate in candidates], past)
+        best = np.argsort(-first, kind="stable")[:FINALISTS]
+        again, _ = self._run([(candidates[i], 1 + number) for i in best for number in range(RETRIALS)], past)
+        return candidates[best[np.argmax(first[best] + again.reshape(-1, RETRIALS).sum(1))]]
+
+    def _run(
+        self, seats: list[tuple[_Candidate, int]], past: Record, questions: Sequence[Question] = ()
+    ) -> tuple[np.ndarray, list[list[np.ndarray]]]:
+        """Fit a member for each candidate and number. Gives each one's reach, and what `consult` returns."""
+        origins, windows = _windows(past)
+        truth = past.before(origins + windows.steps, windows.steps).x
+        asked, seated = [windows, *questions], np.array([candidate.signal for candidate, _ in seats])
+        read = {
+            signal: (signal.read(past), [(signal.read(record), signal.lag + steps) for record, steps in asked])
+            for signal in dict.fromkeys(seated)
+        }
+
+        def member(candidate: _Candidate, number: int) -> Member:
+            seed = int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0])
+            series, (checks, *rollouts) = read[candidate.signal]
+            paths = -(-self.paths // self.members)
+            return Member(self.model, self.settings, seed, candidate.noise, series, checks, rollouts, paths)
+
+        results = self.workers.map(consult, (member(*seat) for seat in seats))
+        made = list(tqdm(results, "Committee" if questions else "Selecting", len(seats), leave=False, disable=None))
+        reach = np.empty(len(seats))
+        for signal, (series, _) in read.items():
+            own = np.flatnonzero(seated == signal)
+            for forecasts in (one for i in own for one in made[i]):
+                forecasts[signal.absurd(forecasts, series)] = np.nan
+            paths = signal.paths(windows.record, np.concatenate([made[i][0] for i in own], 1))
+            reach[own] = _reach(np.abs(paths - truth[:, None]) / (TOLERANCE * past.x.std()))
+        return reach, made
+
+
+def _windows(past: Record) -> tuple[np.ndarray, Question]:
+    """Origins spread over the validation range, and the question that is asked at them."""
+    held = int(VAL_SHARE * len(past)) - 2
+    steps = min(WINDOW_STEPS, held // 2)
+    origins = np.unique(np.linspace(len(past) - held, len(past) - 1 - steps, WINDOWS).astype(int))
+    return origins, Question(past.before(origins, min(CONTEXT, origins[0] + 1)), steps)
+
+
+def _overconfident(forecasts: np.ndarray, signal: Signal, past: Record) -> bool:
+    """Whether the plain forecasts [windows, members, steps] lie much closer to each other than to the truth.
+
+    Under pure chaos each member errs in its own way, and their spread is the uncertainty. What none can know, such
+    as a random forcing, they all miss alike, and it has to be added to their paths.
+    """
+    origins, windows = _windows(past)
+    series, steps = signal.read(past), min(EARLY_STEPS, windows.steps)
+    truth = series[origins[:, None] - (len(past) - len(series)) + np.arange(1, steps + 1)]
+    early = forecasts[..., :steps]
+    error, spread = (np.abs(early - other).max(2) for other in (truth[:, None], np.roll(early, 1, 1)))
+    return bool(np.sum(error > OVERCONFIDENT * spread) >= np.sum(error <= OVERCONFIDENT * spread))
+
+
+def _reach(errors: np.ndarray) -> np.ndarray:
+    """For errors [windows, members, steps], the mean number of steps before they pass 1, with a soft edge."""
+    worst = np.maximum.accumulate(np.nan_to_num(errors, nan=1e9), axis=2)
+    return (1 / (1 + worst**4)).sum(2).mean(0)

@@ -1,0 +1,1 @@
+"""The distribution of a forecast, and how held-out errors give one."""
