@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from datamodules.dataset import Dataset
 from datamodules.errors import UserError, check_number
+from datamodules.jit import jit
 from datamodules.systems.recording import gather
 from datamodules.table import Table
 
@@ -99,7 +100,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     signature: Any = numba.void(real, vector, vector, vector)
     if function is _advance:
         signature = (numba.types.FunctionType(signature), vector, vector, vector, real)
-    return numba.njit(signature, cache=True, error_model="numpy")(function)
+    return jit(function, signature, error_model="numpy")
 
 
 def _blocks(

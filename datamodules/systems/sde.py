@@ -17,6 +17,7 @@ from tqdm import tqdm
 from datamodules.cache import cached
 from datamodules.dataset import Dataset
 from datamodules.errors import UserError, check_number
+from datamodules.jit import jit
 from datamodules.table import Table
 
 Field = Callable[[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray], None]
@@ -59,7 +60,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     signature: Any = numba.void(real, vector, vector, vector, matrix)
     if function is _advance:
         signature = (numba.types.FunctionType(signature), matrix, vector, matrix, real, real, numba.boolean)
-    return numba.njit(signature, cache=True, error_model="numpy")(function)
+    return jit(function, signature, error_model="numpy")
 
 
 def integrate(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numba import njit, uintp
 
+from datamodules.jit import jit
 from zoo.reservoir.lanes import lerp, load, multiply_add, store, tanh, total, zeros
 from zoo.reservoir.weights import GROUP
 
@@ -24,10 +25,7 @@ _helper: Any = njit(**_HELPER_OPTIONS)
 
 
 def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither the package nor the user's cache is writable
-        return njit(**_OPTIONS)(function)
+    return jit(function, **_OPTIONS)
 
 
 @_helper

@@ -8,9 +8,10 @@ stated coverage, after Gibbs and Candès, "Adaptive conformal inference under di
 from dataclasses import dataclass
 from itertools import product
 
-import numba
 import numpy as np
 from scipy.special import expit, logit
+
+from datamodules.jit import jit
 
 GAIN = 0.1
 """The change in the logarithm of the width for each miss more than expected."""
@@ -120,7 +121,7 @@ def _extend(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.interp(x, knots, values) + slope * (x - x.clip(knots[0], knots[-1]))
 
 
-@numba.njit(cache=True)
+@jit
 def _recent(size: np.ndarray, first: np.ndarray, lead: int, memory: float) -> np.ndarray:
     """The moving average, from 1, of the relative errors known `lead` steps before each row."""
     recent, average, start = np.empty(len(size)), 1.0, 0
@@ -133,7 +134,7 @@ def _recent(size: np.ndarray, first: np.ndarray, lead: int, memory: float) -> np
     return recent
 
 
-@numba.njit(cache=True)
+@jit
 def _steer(score: np.ndarray, first: np.ndarray, lead: int, low: float, high: float, miss: float) -> np.ndarray:
     """A factor on the width that rises with each known miss and falls with each hit."""
     factor, log, start = np.empty(len(score)), 0.0, 0

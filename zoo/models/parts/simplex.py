@@ -1,9 +1,10 @@
 """Convex weights for several forecasts: fitted once, or followed online."""
 
-import numba
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog, nnls
+
+from datamodules.jit import jit
 
 
 def squared_weights(forecasts: np.ndarray, actual: np.ndarray, shrinkage: float = 0.0) -> np.ndarray:
@@ -38,7 +39,7 @@ def pinball_weights(forecasts: np.ndarray, actual: np.ndarray, quantile: float) 
     return weights / weights.sum()
 
 
-@numba.njit(cache=True)
+@jit
 def follow(
     forecasts: np.ndarray,
     actual: np.ndarray,
@@ -80,7 +81,7 @@ def follow(
     return blends
 
 
-@numba.njit(cache=True)
+@jit
 def _project(point: np.ndarray, nearest: np.ndarray) -> None:
     """Write the nearest point of the simplex, max(point − shift, 0), dropping members until the shift settles."""
     shift, before = -np.inf, -1
