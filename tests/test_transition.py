@@ -6,7 +6,6 @@ import logging
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from helpers import zoo_command
 from scipy.stats import norm
 
@@ -87,13 +86,13 @@ def test_nothing_after_the_origin_is_read(frame, settings):
 
 
 def test_a_member_that_fails_on_held_out_windows_gets_no_vote(frame, monkeypatch):
-    biases = iter([0, 3, 0])
+    biases = iter([0, 0, 0, 0, 3, 0])  # three trials, then the committee
 
     def biased(task):
         bias = next(biases)
-        return [forecasts + bias for forecasts in member.consult(task)]
+        return [forecasts + bias for forecasts in member.fit_and_forecast(task)]
 
-    monkeypatch.setattr(committee, "consult", biased)
+    monkeypatch.setattr(committee, "fit_and_forecast", biased)
     result = zoo.transition(frame, drift=WELL, level=0, origin=600, **TINY | {"members": 3, "horizon": 3})
     assert result.summary["members_kept"] == 2
     assert np.abs(result.paths - frame["x"][601:604].to_numpy()).max() < 0.03
@@ -101,11 +100,17 @@ def test_a_member_that_fails_on_held_out_windows_gets_no_vote(frame, monkeypatch
 
 def test_a_diverging_path_ends_there_and_spares_the_others(frame):
     model, contexts = zoo.fit("linear", frame), frame["x"].to_numpy()[:200].reshape(4, 50)
-    noise = torch.zeros(4, 6, 1, dtype=torch.float64)
-    expected = member._forecast(model, contexts, 6, 1, noise)
-    noise[1, 3] = noise[2, 0] = 1e9
+    expected = member.roll(model, contexts, 6, paths=3).copy()
+    np.testing.assert_allclose(expected[3, 2], model.predict(frame[150:200], horizon=6).forecast)
+
+    def kick(step, now, forecast):
+        """Throws the paths of origin 1 out at their fourth step, and those of origin 2 at their first."""
+        marked = {0: contexts[2, -1], 3: expected[1, 0, 2]}.get(step, np.inf)
+        return 1e9 * ((now - marked).abs() < 1e-9).double()
+
+    made = member.roll(model, contexts, 6, 3, lambda paths, steps: kick)
     expected[1, :, 3:] = expected[2] = np.nan
-    np.testing.assert_allclose(member._forecast(model, contexts, 6, 1, noise), expected)
+    np.testing.assert_allclose(made, expected)
 
 
 def test_workers_give_the_serial_result(frame):
@@ -209,11 +214,15 @@ def test_scores_match_a_count_by_hand():
         "direct/brier@50": 4 / 6,
         "direct/brier_error@50": 1 / 6,
         "resampled/brier@50": 0.32,
+        "baseline/brier@50": 0.25,
     }
     summary = evaluation.summarise(forecasts)
     assert {key: summary[key] for key in expected} == pytest.approx(expected)
     swapped = forecasts.replace({"method": {"forcing": "direct", "direct": "forcing"}})
     assert evaluation.summarise(swapped)["longest_lead"] is None
+    timid = forecasts.assign(probability=[0.25, 0] * 3 + [0] * 12)
+    assert evaluation.summarise(timid)["forcing/brier@50"] == pytest.approx(0.75**2 / 2)
+    assert evaluation.summarise(timid)["longest_lead"] is None
 
 
 def test_cases_cross_after_their_lead_and_quiet_windows_do_not():

@@ -8,5 +8,5 @@ leak: 0.5
 bias_scale: 1.0
 washout: 200
 precision: 32
-lags: auto
+lags: 16
 increments: true

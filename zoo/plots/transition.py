@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from zoo.plots.style import BASELINE, EXTREME, MODEL, TRUTH, literal, panels, save, time_axis
-from zoo.transitions.evaluation import COIN
+from zoo.transitions.evaluation import HALF
 from zoo.transitions.forecast import Transition
 
 SHOWN_PATHS = 40
@@ -63,7 +63,7 @@ def plot_scores(scores: pd.DataFrame, title: str, path: Path) -> None:
         axis.set_xscale("function", functions=(lambda lead: abs(lead) ** 0.5, lambda root: root**2))
         axis.set_xlim(0.7 * leads[0], 1.08 * leads[-1])
         axis.set_xticks(leads)
-    axes[0].axhline(COIN, color=TRUTH, linewidth=0.8, linestyle=":", label="always one half")
+    axes[0].axhline(HALF, color=TRUTH, linewidth=0.8, linestyle=":", label="always one half")
     for axis in axes[2:]:
         axis.set(xlabel="lead (steps)", ylim=(-0.03, 1.03))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)

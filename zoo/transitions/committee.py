@@ -14,7 +14,7 @@ from zoo.parallel import Workers
 from zoo.resources import CONFIGS
 from zoo.storage.registry import create
 from zoo.transitions.expression import Drift
-from zoo.transitions.member import VAL_SHARE, Member, consult
+from zoo.transitions.member import VAL_SHARE, Member, fit_and_forecast
 from zoo.transitions.record import Record
 from zoo.transitions.signals import RULES, Direct, Forcing, Signal
 
@@ -94,35 +94,38 @@ class Committee:
         return Answer(paths, signal.facts)
 
     def _forecast(self, signals: list[Signal], past: Record, questions: Sequence[Question]) -> Answer:
-        chosen = self._select(signals, past)
-        reach, forecasts = self._run([(chosen, number) for number in range(self.members)], past, questions)
+        chosen, checks = self._select(signals, past)
+        noisy = _overconfident(checks, chosen.signal, past)
+        seats, each = [(chosen, number) for number in range(self.members)], -(-self.paths // self.members)
+        reach, forecasts = self._run(seats, past, questions, each if noisy else 0)
         voters = [made for made, steps in zip(forecasts, reach, strict=True) if steps >= KEPT * np.median(reach)]
-        checks, *answers = zip(*voters, strict=True)
-        noisy = _overconfident(np.concatenate(checks, 1), chosen.signal, past)
-        used = slice(1, None) if noisy else slice(1)
+        _, *answers = zip(*voters, strict=True)
         paths = [
-            chosen.signal.paths(question.record, np.concatenate([one[:, used] for one in made], 1))
+            chosen.signal.paths(question.record, np.concatenate(made, 1))
             for question, made in zip(questions, answers, strict=True)
         ]
         facts = {"noise": chosen.noise, "errors_added": noisy, "members": self.members, "members_kept": len(voters)}
         facts |= {"reach": round(float(np.median(reach)), 1), "reach_limit": _windows(past)[1].steps}
         return Answer(paths, chosen.signal.facts | facts)
 
-    def _select(self, signals: list[Signal], past: Record) -> _Candidate:
-        """Try each signal with each noise on one member, and the best few on some more."""
+    def _select(self, signals: list[Signal], past: Record) -> tuple[_Candidate, np.ndarray]:
+        """Try each signal with each noise on one member, and the best few on some more.
+
+        Gives the best, and its held-out forecasts [windows, members, steps].
+        """
         noises = NOISES if isinstance(self.noise, str) else [self.noise]
         candidates = [_Candidate(*pair) for pair in product(signals, noises)]
-        if len(candidates) == 1:
-            return candidates[0]
-        first, _ = self._run([(candidate, 0) for candidate in candidates], past)
+        first, made = self._run([(candidate, 0) for candidate in candidates], past)
         best = np.argsort(-first, kind="stable")[:FINALISTS]
-        again, _ = self._run([(candidates[i], 1 + number) for i in best for number in range(RETRIALS)], past)
-        return candidates[best[np.argmax(first[best] + again.reshape(-1, RETRIALS).sum(1))]]
+        again, remade = self._run([(candidates[i], 1 + number) for i in best for number in range(RETRIALS)], past)
+        winner = int(np.argmax(first[best] + again.reshape(-1, RETRIALS).sum(1)))
+        trials = [made[best[winner]], *remade[winner * RETRIALS :][:RETRIALS]]
+        return candidates[best[winner]], np.concatenate([trial[0] for trial in trials], 1)
 
     def _run(
-        self, seats: list[tuple[_Candidate, int]], past: Record, questions: Sequence[Question] = ()
+        self, seats: list[tuple[_Candidate, int]], past: Record, questions: Sequence[Question] = (), each: int = 0
     ) -> tuple[np.ndarray, list[list[np.ndarray]]]:
-        """Fit a member for each candidate and number. Gives each one's reach, and what `consult` returns."""
+        """Fit a member for each candidate and number. Gives each one's reach, and its forecasts."""
         origins, windows = _windows(past)
         truth = past.before(origins + windows.steps, windows.steps).x
         asked, seated = [windows, *questions], np.array([candidate.signal for candidate, _ in seats])
@@ -134,10 +137,9 @@ class Committee:
         def member(candidate: _Candidate, number: int) -> Member:
             seed = int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0])
             series, (checks, *rollouts) = read[candidate.signal]
-            paths = -(-self.paths // self.members)
-            return Member(self.model, self.settings, seed, candidate.noise, series, checks, rollouts, paths)
+            return Member(self.model, self.settings, seed, candidate.noise, series, checks, rollouts, each)
 
-        results = self.workers.map(consult, (member(*seat) for seat in seats))
+        results = self.workers.map(fit_and_forecast, (member(*seat) for seat in seats))
         made = list(tqdm(results, "Committee" if questions else "Selecting", len(seats), leave=False, disable=None))
         reach = np.empty(len(seats))
         for signal, (series, _) in read.items():

@@ -22,8 +22,8 @@ log = logging.getLogger(__name__)
 
 DEFAULTS = {"members": 20, "paths": 100, "history": 4000}
 ALARM = 0.5
-COIN = 0.25
-"""The Brier score of always answering one half."""
+HALF = 0.25
+"""The Brier score of always answering one half, which is the base rate of these windows."""
 PATIENCE = 300
 """Runs in a row without a transition after which the search ends."""
 
@@ -148,7 +148,10 @@ def _contexts(cases: list[Case], lead: int) -> Record:
 
 
 def score(forecasts: pd.DataFrame) -> pd.DataFrame:
-    """For each method and lead: hit rate, false-alarm rate, the hits' median timing error, and the Brier score."""
+    """For each method and lead: hit rate, false-alarm rate, the hits' median timing error, and the Brier score.
+
+    Beside them stands the strongest baseline at that lead, and its Brier score.
+    """
     alarm, crosses = forecasts["probability"] > ALARM, forecasts["crosses"]
     groups = forecasts.assign(
         hit=alarm.astype(float).where(crosses),
@@ -162,26 +165,27 @@ def score(forecasts: pd.DataFrame) -> pd.DataFrame:
         timing_error=("error", "median"),
         brier=("squared", "mean"),
     )
-    return table.join(_by_case(forecasts).sem().rename("brier_error")).reset_index()
+    table = table.join(_by_case(forecasts).sem().rename("brier_error"))
+    rivals = table["brier"].unstack("method").drop(columns="forcing").assign(half=HALF)
+    strongest = pd.DataFrame({"baseline": rivals.idxmin(axis=1), "baseline_brier": rivals.min(axis=1)})
+    return table.reset_index().join(strongest, on="lead")
 
 
 def summarise(forecasts: pd.DataFrame) -> dict[str, Any]:
-    """The scores under flat keys, such as `forcing/brier@50`, after the longest leads at which the method wins.
+    """The scores under flat keys, such as `forcing/brier@50`, after the longest lead at which the method wins.
 
-    To win is to have a Brier score that is lower by two standard errors of the paired differences.
+    To win is to have a Brier score that is lower than every baseline's by two standard errors of the paired
+    differences.
     """
-    squared = _by_case(forecasts)
-
-    def longest(*rivals: Any) -> int | None:
-        gains = [rival - squared["forcing"] for rival in rivals]
-        wins = pd.concat([gain.mean() > 2 * gain.sem() for gain in gains], axis=1).all(axis=1)
-        return int(wins[wins].index.max()) if wins.any() else None
-
-    baselines = squared["direct"], squared["resampled"]
-    summary = {"events": len(squared), "longest_lead": longest(*baselines)}
-    summary["longest_lead_over_coin"] = longest(*baselines, COIN)
-    for (method, lead), scores in score(forecasts).set_index(["method", "lead"]).iterrows():
-        summary |= {f"{method}/{key}@{lead}": None if np.isnan(value) else value for key, value in scores.items()}
+    squared, scores = _by_case(forecasts), score(forecasts).set_index(["method", "lead"])
+    gains = [rival - squared["forcing"] for rival in (squared["direct"], squared["resampled"], HALF)]
+    wins = pd.concat([gain.mean() > 2 * gain.sem() for gain in gains], axis=1).all(axis=1)
+    longest = int(wins[wins].index.max()) if wins.any() else None
+    summary: dict[str, Any] = {"events": len(squared), "longest_lead": longest, "longest_lead_over_coin": longest}
+    for (method, lead), row in scores.drop(columns=["baseline", "baseline_brier"]).iterrows():
+        summary |= {f"{method}/{key}@{lead}": None if np.isnan(value) else value for key, value in row.items()}
+    for lead, strongest in scores.loc["forcing", "baseline_brier"].items():
+        summary |= {f"half/brier@{lead}": HALF, f"baseline/brier@{lead}": strongest}
     return summary
 
 

@@ -1,21 +1,21 @@
 """One member of a committee: a task that fits a model and returns its forecasts, wherever it runs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
-from torch import Tensor
 
 from datamodules.dataset import Dataset
 from datamodules.module import SeriesData
-from datamodules.splits import VAL
 from datamodules.table import Table
 from zoo.core.forecaster import Forecaster
-from zoo.forecasting.contract import State
+from zoo.forecasting.contract import Noise
+from zoo.forecasting.sampling import Starts
 from zoo.reservoir import Diverged
 from zoo.storage.registry import create
 from zoo.training.trainer import train
@@ -38,7 +38,7 @@ class Member:
         series: What it learns. The last `VAL_SHARE` is the validation range.
         windows: Rollouts within that range, made without having learned it.
         questions: Rollouts with all of `series` learned.
-        paths: How many noisy ones from each origin.
+        paths: How many of those from each origin, with the model's own random errors; 0 for one plain forecast.
     """
 
     model: str
@@ -51,59 +51,46 @@ class Member:
     paths: int
 
 
-def consult(member: Member) -> list[np.ndarray]:
-    """The forecasts [origins, paths, steps] for the windows, then for each question. NaN once one diverges.
-
-    The first path is the plain forecast. For a question `paths` more follow, to each step of which one of the
-    member's own held-out one-step errors is added.
-    """
+def fit_and_forecast(member: Member) -> list[np.ndarray]:
+    """The forecasts [origins, paths, steps] for the windows, with one plain path each, then for each question."""
     dataset = Dataset(Table.from_array(member.series[:, None], ["signal"]), ("signal",))
     data = SeriesData(dataset, test_size=0, val_size=VAL_SHARE, train_noise=member.noise, seed=member.seed)
     model = create(member.model, **member.settings, seed=member.seed)
-    model.calibrates = False
+    model.calibrates = member.paths > 0
     with _one_thread():
         train(model, data)
-        with torch.no_grad():
-            with model.eval().held_out():
-                answers = [_forecast(model, *member.windows, 1, None)]
-                errors = _errors(model, member.series, data.part[1:] == VAL)
-            rng = np.random.default_rng([member.seed, 1])
-            for contexts, steps in member.questions:
-                noise = rng.choice(errors, (len(contexts), 1 + member.paths, steps, 1))
-                noise[:, 0] = 0
-                answers.append(_forecast(model, contexts, steps, 1 + member.paths, torch.tensor(noise).flatten(0, 1)))
-    return answers
+        with model.eval().held_out():
+            held_out = roll(model, *member.windows)
+        noise = partial(model.noise, rng=np.random.default_rng([member.seed, 1])) if member.paths else None
+        return [held_out, *(roll(model, *asked, member.paths or 1, noise) for asked in member.questions)]
 
 
-def _errors(model: Forecaster, series: np.ndarray, scored: np.ndarray) -> np.ndarray:
-    """The centred one-step errors at the rows `scored` of `series[1:]`, in the model's own units."""
-    values, encode = torch.tensor(series)[None, :, None], model.target_scaler.encode
-    errors = (encode(values[0, 1:]) - encode(model(values[:, :-1])[0][0, :, 0])).numpy()[scored, 0]
-    return errors - errors.mean()
+def roll(
+    model: Forecaster,
+    contexts: np.ndarray,
+    steps: int,
+    paths: int = 1,
+    noise: Callable[[int, int], Noise] | None = None,
+) -> np.ndarray:
+    """Paths [origins, paths, steps] after `contexts` [origins, rows], each NaN from where it diverges.
 
-
-def _forecast(model: Forecaster, contexts: np.ndarray, steps: int, paths: int, noise: Tensor | None) -> np.ndarray:
-    inputs = torch.tensor(contexts)[..., None]
-    state = {key: value.repeat_interleave(paths, 0) for key, value in model(inputs[:, :-1])[1].items()}
-    made = _rollout(model, inputs[:, -1:].repeat_interleave(paths, 0), steps, state, noise)
-    return made.reshape(len(contexts), paths, steps)
-
-
-def _rollout(model: Forecaster, last: Tensor, steps: int, state: State, noise: Tensor | None) -> np.ndarray:
-    """[paths, steps]. One diverging path stops a whole rollout, so the others are saved by halving it."""
+    One diverging path stops a whole rollout, so the others are saved by halving it.
+    """
+    origins, rows = contexts.shape
+    spans = [(start, start + rows) for start in range(0, contexts.size, rows)]
     try:
-        return model.rollout(last, steps, state, noise)[..., 0].numpy()
+        made = Starts(model, torch.tensor(contexts).reshape(-1, 1), spans).roll(origins * paths, steps, noise)
+        return made.reshape(paths, origins, steps).swapaxes(0, 1)
     except Diverged as diverged:
-        if diverged.paths == len(last):
-            made, sound = np.full((len(last), steps), np.nan), diverged.step - 1
-            if sound:
-                made[:, :sound] = _rollout(model, last, sound, state, None if noise is None else noise[:, :sound])
-            return made
-    halves = []
-    for half in (slice(len(last) // 2), slice(len(last) // 2, None)):
-        part = {key: value[half] for key, value in state.items()}
-        halves.append(_rollout(model, last[half], steps, part, None if noise is None else noise[half]))
-    return np.concatenate(halves)
+        lost, sound = diverged.paths, diverged.step - 1
+    if lost == origins * paths:
+        made = np.full((origins, paths, steps), np.nan)
+        if sound:
+            made[..., :sound] = roll(model, contexts, sound, paths, noise)
+        return made
+    if origins > 1:
+        return np.concatenate([roll(model, half, steps, paths, noise) for half in np.array_split(contexts, 2)])
+    return np.concatenate([roll(model, contexts, steps, half, noise) for half in (paths // 2, -(-paths // 2))], 1)
 
 
 @contextmanager

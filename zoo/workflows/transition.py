@@ -63,5 +63,5 @@ def _evaluate(config: Config, committee: Committee) -> None:
     plot_scores(scores, f"{name}: {len(cases)} transitions and {len(cases)} quiet windows", out / "scores.png")
     write_json(out / "transition.json", summary)
     print(scores.sort_values("lead", kind="stable").to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
-    print(f"Longest lead at which the method clearly beats both baselines: {summary['longest_lead'] or 'none'}")
+    print(f"Longest lead at which the method clearly beats every baseline: {summary['longest_lead'] or 'none'}")
     log.info("Wrote %s", out)
