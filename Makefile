@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest-pandas lint
 
 demo: .venv/.ready
 	$(BIN)/python train.py
@@ -9,6 +9,14 @@ demo: .venv/.ready
 # Two test processes with one thread each.
 test: .venv/.ready
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+
+# The oldest pandas supported lies in a folder of its own, so that the environment keeps the newest.
+OLD_PANDAS := 2.2.3
+test-oldest-pandas: export PYTHONPATH := $(CURDIR)/.venv/pandas-$(OLD_PANDAS)
+test-oldest-pandas: .venv/.ready
+	test -d "$$PYTHONPATH" || $(BIN)/pip install -q --no-deps --target "$$PYTHONPATH" pandas==$(OLD_PANDAS) pytz tzdata
+	$(BIN)/python -c "import pandas; assert pandas.__version__ == '$(OLD_PANDAS)', pandas.__version__"
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile tests/test_reading_*.py tests/test_clock.py tests/test_contract.py
 
 lint: .venv/.ready
 	$(BIN)/pip install -q -c constraints.txt -e ".[lint]"

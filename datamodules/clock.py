@@ -146,7 +146,7 @@ class Clock:
 
     def after(self, last: Any, steps: int) -> pd.Index:
         """The `steps` times that follow `last`."""
-        return self.shift(pd.Index([last]).repeat(steps), np.arange(1, steps + 1))
+        return self.shift(pd.Index(pd.Series(last, range(steps))), np.arange(1, steps + 1))
 
     def agrees(self, other: "Clock") -> bool:
         """Whether a model fitted at this step may be used at the other.

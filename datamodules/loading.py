@@ -30,10 +30,13 @@ def option_keys(data: Data) -> list[str]:
         return []
     if is_named(data):
         return list(inspect.signature(sources()[str(data)]).parameters)
-    return [key for key in inspect.signature(read).parameters if key not in ("source", "target", "inputs")]
+    keys = inspect.signature(read).parameters
+    return [key for key in keys if key not in ("source", "target", "inputs", "every_column")]
 
 
-def load(data: Data, target: Names = None, inputs: Names = None, seed: int = 0, **options: Any) -> Dataset:
+def load(
+    data: Data, target: Names = None, inputs: Names = None, seed: int = 0, *, every_column: bool = False, **options: Any
+) -> Dataset:
     """A data set by name, or from the user's file, frame or array.
 
     Args:
@@ -41,6 +44,7 @@ def load(data: Data, target: Names = None, inputs: Names = None, seed: int = 0, 
         target: The columns to forecast.
         inputs: The columns that a model reads.
         seed: The seed of a simulation.
+        every_column: Without a target, take all of a table's columns of numbers.
         options: Settings of the named source, or of the file reader.
     """
     target, inputs = as_names(target), as_names(inputs)
@@ -58,7 +62,7 @@ def load(data: Data, target: Names = None, inputs: Names = None, seed: int = 0, 
         if not isinstance(dataset, Dataset):
             raise UserError(f"data={data} is a gridded field, not a set of series. `zoo detect` takes it.")
     else:
-        return read(data, target, inputs, **options)
+        return read(data, target, inputs, every_column=every_column, **options)
 
     def spelled(names: Sequence[str] | None) -> tuple[str, ...] | None:
         return tuple(dataset.table.columns[i] for i in dataset.table.locate(names or ())) or None

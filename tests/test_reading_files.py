@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from datamodules.errors import UserError
+from datamodules.loading import load, option_keys
 from datamodules.reading import limits, read, write_csv
 from datamodules.table import Table
 
@@ -114,6 +115,56 @@ def test_any_dialect_gives_the_same_table(
     table = read(path).table
     assert table.values[:, 0].tolist() == [value / 100 for value in values]
     assert table.time.tolist() == dates.tolist()
+
+
+TIMES = {
+    "s": ["%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M:%S.%f", "%Y-%m-%d %H:%M:%S,%f", "%Y%m%d%H%M%S"],
+    "min": ["%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M %p", "%Y/%m/%d %H:%M:%S", "%Y%m%dT%H%M"],
+    "h": ["%Y-%m-%d %H", "%Y%m%d%H", "%d-%b-%Y %H:%M:%S", "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S+00:00"],
+    "D": ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%Y%m%d", "%d%b%Y", "%B %d, %Y", "%a, %d %b %Y"],
+    "W-MON": ["%G-W%V"],
+    "MS": ["%Y-%m", "%Y%m", "%YM%m", "%m/%Y", "%b-%y", "%B %Y"],
+}
+NUMBERS = {
+    "whole": lambda n: (n, str(n)),
+    "three digits": lambda n: (100 + n % 900, str(100 + n % 900)),
+    "point": lambda n: (n / 100, f"{n / 100:.2f}"),
+    "comma": lambda n: (n / 100, f"{n / 100:.2f}".replace(".", ",")),
+    "grouped": lambda n: (n / 100, f"{n / 100:,.2f}"),
+    "german": lambda n: (n / 100, f"{n / 100:,.2f}".translate({44: ".", 46: ","})),
+    "french": lambda n: (n / 100, f"{n / 100:,.2f}".translate({44: "\xa0", 46: ","})),
+    "exponent": lambda n: (n, f"{n:.8E}"),
+}
+
+
+FORMS = [(step, form) for step, forms in TIMES.items() for form in forms]
+
+
+@pytest.mark.parametrize(("step", "form"), FORMS)
+def test_any_time_delimiter_and_number_read_back_equal(tmp_path, step, form):
+    """Each form of time meets each delimiter, and each delimiter each form of number."""
+    turn = FORMS.index((step, form))
+    rng, times = np.random.default_rng(turn), pd.date_range("2021-03-15", periods=14, freq=step)
+    for delimiter, number in zip(",;\t| ", np.roll(list(NUMBERS), turn), strict=False):
+        wholes = rng.integers(rng.choice([0, -(10**6)]), 10 ** rng.integers(1, 7), len(times)).tolist()
+        values, cells = zip(*map(NUMBERS[number], wholes), strict=True)
+        frame = pd.DataFrame({"timestamp": times.strftime(form), "value": cells})
+        frame.to_csv(tmp_path / "dialect.txt", sep=delimiter, index=False)
+        table = read(tmp_path / "dialect.txt", missing=[]).table
+        assert table.values[:, 0].tolist() == list(values), (delimiter, number)
+        assert table.time.tz_localize(None).tolist() == times.tolist(), (delimiter, number)
+
+
+def test_a_time_before_a_count_has_no_fraction_of_a_second(saved):
+    rows = "".join(f"2021-03-01 0{hour}:30:00,{900 + 37 * hour}\n" for hour in range(6))
+    for header in ("timestamp,value\n", ""):
+        assert read(saved(header + rows)).table.values[:, 0].tolist() == [900, 937, 974, 1011, 1048, 1085]
+
+
+def test_every_column_is_no_key_of_the_data():
+    frame = pd.DataFrame({"a": [1, 3, 2], "b": [2, 1, 5]})
+    assert "every_column" not in option_keys(frame)
+    assert load(frame, every_column=True).target == ("a", "b")
 
 
 @given(st.lists(st.text('0123456789,;.-/ "\n\tax#', max_size=12), max_size=8).map("\n".join) | st.binary())
@@ -259,10 +310,13 @@ def test_frames_series_and_parquet(tmp_path):
 def test_arrays(tmp_path):
     cube = np.random.default_rng(0).normal(size=(2, 5, 3))
     np.save(tmp_path / "cube.npy", cube.astype(">f8"))
-    table = read(tmp_path / "cube.npy", every_column=True).table
+    table = read(tmp_path / "cube.npy").table
     assert (table.ids, table.bounds.tolist(), table.clock.step) == (("0", "1"), [0, 5, 10], None)
     np.testing.assert_array_equal(table.values, cube.reshape(10, 3))
     assert read(cube[0], ["2"]).table.values[:, 0].tolist() == cube[0, :, 2].tolist()
+    assert read(cube[0]).target == ("0", "1", "2")
+    with pytest.raises(UserError, match="among 0, 1, 2"):
+        read(cube[0], ["cases"])
     assert read(cube[0, :, 0], ["cases"]).table.columns == ("cases",)
     assert read(np.ma.masked_equal([1, 2, 3], 2)).table.observed.ravel().tolist() == [True, False, True]
     scipy.io.savemat(tmp_path / "run.mat", {"t": np.arange(5) / 4, "X": cube[0].T, "gain": 2.0, "name": "x"})

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from datamodules.errors import UserError, unknown
 
@@ -15,6 +16,8 @@ _MISSING = (
     "|-|--|---|–|—|?|.|..|...|…|:|*|**|***|#n/a|#na|#nv|#div/0!|#value!|#ref!|#num!|#null!|#name?"
 )
 MISSING = frozenset(_MISSING.split("|"))
+TEXT = "string[pyarrow_numpy]" if pd.__version__.startswith("2.2") else pd.StringDtype("pyarrow", np.nan)
+"""Text held by Arrow, with NaN for missing: the `str` of pandas 3."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ class Cells:
 def tidy(text: object) -> str:
     """A name without stray spaces, with composed accents, and without the mark that guards a formula."""
     spaced = " ".join(unicodedata.normalize("NFC", str(text)).replace("\ufeff", "").split())
-    return re.sub(r"^'(?=[=+\-@])", "", spaced)
+    return spaced[1:] if spaced.startswith(("'=", "'+", "'-", "'@")) else spaced
 
 
 def fold(name: object) -> str:
@@ -97,9 +100,15 @@ def distinct(names: Iterable[object]) -> tuple[list[str], frozenset[str]]:
     return list(filled), frozenset(new for new, old in zip(filled, given, strict=True) if not old)
 
 
+def to_pandas(table: pa.Table) -> pd.DataFrame:
+    """An Arrow table as a frame, with its text left in place."""
+    text = dict.fromkeys([pa.string(), pa.large_string()], pd.api.types.pandas_dtype(TEXT))
+    return table.to_pandas(date_as_object=False, types_mapper=text.get)
+
+
 def as_text(column: pd.Series) -> pd.Series:
     """Cells as trimmed lower-case text, with every spelling of "missing" as NaN."""
-    text = column.astype("str").str.strip().str.lower()
+    text = column.astype(TEXT).str.strip().str.lower()
     return text.mask(text.isin(MISSING))
 
 

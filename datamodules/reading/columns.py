@@ -142,7 +142,7 @@ def choose_values(cells: Cells, asked: Sequence[str], used: Sequence[str], every
             raise UserError(f"{cells.origin} has no column of numbers to forecast, only {listed(list(cells.frame))}.")
         if sum(is_date(fold(name)) for name in found) > 2 or (len(cells.frame) == 1 and len(found) > 5):
             raise UserError(f"{cells.origin} has a column for each time. Make time run down the rows.")
-        if len(found) > 1 and not every_column:
+        if len(found) > 1 and not every_column and not (cells.is_array and cells.unnamed):
             raise UserError(
                 f"{cells.origin} has several columns of numbers. Choose data.target among {listed(found, 40)}."
             )
@@ -153,17 +153,24 @@ def choose_values(cells: Cells, asked: Sequence[str], used: Sequence[str], every
         if len(found) == 1 and found[0] in cells.unnamed:
             log.info(f"{cells.origin} has one column of values, without a name: it is taken as {asked[0]!r}.")
             return {asked[0]: found[0]}
+        if cells.is_array and cells.unnamed:
+            raise UserError(f"{cells.origin} has no column {asked[0]!r}. Choose data.target among {listed(found)}.")
     return {name: cells.column(name) for name in asked}
 
 
 def series_of(cells: Cells, names: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's series, numbered in order of appearance, and the series' names, joined by / from many."""
-    labels = None
+    series, labels = np.zeros(len(cells.frame), dtype=np.int64), None
     for name in names:
-        codes, unique = pd.factorize(cells.frame[name], use_na_sentinel=False)
-        text = np.array(["" if pd.isna(label) else tidy(label) for label in unique], dtype=object)[codes]
-        labels = text if labels is None else labels + "/" + text
-    series, found = pd.factorize(labels)
-    if "" in found:
-        raise cells.fault(cells.frame[names[0]], labels == "", "names no series", "Give every row its id.")
-    return series, tuple(found)
+        codes, unique = pd.factorize(cells.frame[name])
+        text = np.array([*map(tidy, unique.tolist()), ""], dtype=object)
+        if labels is not None:
+            codes, pairs = pd.factorize(series * len(text) + codes % len(text))
+            text = labels[pairs // len(text)] + "/" + text[pairs % len(text)]
+        merged, labels = pd.factorize(text)
+        series, order = pd.factorize(merged[codes])
+        labels = labels[order]
+    assert labels is not None
+    if "" in labels:
+        raise cells.fault(cells.frame[names[0]], labels[series] == "", "names no series", "Give every row its id.")
+    return series, tuple(labels)

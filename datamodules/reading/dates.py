@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from datamodules.reading.calendars import MONTH_NAME, Fields, assemble, full_years, month_numbers
-from datamodules.reading.cells import Cells, Options, as_text, mostly, sample, shown
+from datamodules.reading.cells import TEXT, Cells, Options, as_text, mostly, sample, shown, to_pandas
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ def holds_dates(column: pd.Series) -> bool:
 
 def parse_dates(cells: Cells, column: pd.Series, options: Options) -> pd.DatetimeIndex:
     """The dates in a column of text without missing cells, all written in one form."""
-    text = column.astype("str")
+    text = column.astype(TEXT)
     for unit in ("us", "ns"):
         with suppress(pa.ArrowInvalid):
             pa.array(text.iloc[:100]).cast(pa.timestamp(unit))  # Failing on a whole column is slow.
@@ -70,7 +70,7 @@ def parse_dates(cells: Cells, column: pd.Series, options: Options) -> pd.Datetim
     parts = pc.extract_regex(pa.array(text), f"^(?:{form})$")
     if parts.null_count:
         raise cells.fault(column, np.asarray(parts.is_null()), "is not a date like the others", _REMEDY)
-    words = {field.name: pc.struct_field(parts, field.name).to_pandas() for field in parts.type}
+    words = dict(to_pandas(pa.Table.from_struct_array(parts)).items())
     fields = {name: _numbers(name, word) for name, word in words.items() if name not in ("half", "zone", "offset")}
     if "half" in words:
         twelve = (words["half"] != "").to_numpy()

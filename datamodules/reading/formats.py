@@ -16,7 +16,7 @@ import pandas as pd
 from datamodules.errors import UserError
 from datamodules.reading import limits
 from datamodules.reading.arrays import from_array, from_frame, read_mat, read_npz
-from datamodules.reading.cells import Cells, Options, listed
+from datamodules.reading.cells import Cells, Options, listed, to_pandas
 from datamodules.reading.text import read_text
 from datamodules.reading.workbook import read_workbook
 
@@ -116,7 +116,7 @@ def _read_parquet(data: bytes, origin: str, options: Options) -> Cells:
 
     file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
     limits.check_shape(origin, file.metadata.num_rows, file.metadata.num_columns)
-    return from_frame(file.read(use_pandas_metadata=True).to_pandas(date_as_object=False), origin)
+    return from_frame(to_pandas(file.read(use_pandas_metadata=True)), origin)
 
 
 def _read_npy(data: bytes, origin: str, options: Options) -> Cells:

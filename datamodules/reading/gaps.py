@@ -44,8 +44,9 @@ def to_table(
         )
     _report_fills(rows, observed, columns, clock)
     _report_splits(rows, first, max_gap)
-    _report_ends(given, rows, ids)
-    labels = None if ids is None else tuple(ids[i] for i in rows.series[first])
+    if rows is not given:
+        _report_ends(given, rows, ids)
+    labels = None if ids is None else tuple(ids[i] for i in rows.series[first].tolist())
     return Table(values, observed, tuple(columns), rows.time, clock, np.append(first, len(values)), labels)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from datamodules.errors import UserError
-from datamodules.reading.cells import MISSING, Options, counted, fold
+from datamodules.reading.cells import MISSING, Options, counted, fold, to_pandas
 from datamodules.reading.dates import is_date
 from datamodules.reading.limits import check_shape
 
@@ -198,7 +198,7 @@ def collect(rows: Iterable[Row], width: int, origin: str) -> tuple[pd.DataFrame,
         columns = islice(zip_longest([""] * width, *(cells for _, cells in chunk), fillvalue=""), width)
         tables.append(pa.table({str(i): pa.array(c[1:], pa.large_string()) for i, c in enumerate(columns)}))
         check_shape(origin, len(tables) * len(lines[0]), width)
-    frame = pa.concat_tables(tables).to_pandas()
+    frame = to_pandas(pa.concat_tables(tables))
     return frame.set_axis(np.concatenate(lines)), np.concatenate(counts)
 
 

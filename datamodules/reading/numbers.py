@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from datamodules.errors import UserError
-from datamodules.reading.cells import Cells, Options, as_text, counted, mostly, sample
+from datamodules.reading.cells import TEXT, Cells, Options, as_text, counted, mostly, sample
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ def holds_numbers(column: pd.Series) -> bool:
     if mostly(column, _SIMPLE):
         return True
     some = sample(column)
-    point, comma = _readings(_undress(pd.Series(some, dtype="str")))
+    point, comma = _readings(_undress(pd.Series(some, dtype=TEXT)))
     return bool(2 * (point | comma).sum() > len(some))
 
 
@@ -81,7 +81,7 @@ def parse_values(cells: Cells, name: str, options: Options) -> np.ndarray:
 def _from_text(cells: Cells, column: pd.Series, options: Options) -> np.ndarray:
     if options.decimal != "," and _is_plain(column):
         with suppress(pa.ArrowInvalid):
-            plain = pa.array(column.astype("str"))
+            plain = pa.array(column.astype(TEXT))
             blank = pc.is_in(plain, pa.array(["", "NA"], plain.type))
             return _cast(pc.if_else(blank, None, plain) if pc.any(blank).as_py() else plain)
     text = as_text(column)
@@ -109,7 +109,7 @@ def _is_plain(column: pd.Series) -> bool:
     some = " ".join(sample(column))
     if "," in some:
         return False
-    return bool(_DECIMAL_POINT.search(some)) or not column.astype("str").str.contains(".", regex=False).any()
+    return bool(_DECIMAL_POINT.search(some)) or not column.astype(TEXT).str.contains(".", regex=False).any()
 
 
 def _cast(text: pa.Array) -> np.ndarray:
@@ -122,7 +122,7 @@ def _undress(text: pd.Series) -> pd.Series:
     if not dressed.any():
         return text
     part = text[dressed]
-    if not part.str.isascii().all():
+    if part.str.contains("[^ -~]").any():
         part = part.str.translate(_PLAIN)
     if symbol := re.search(_SYMBOL, "".join(part.iloc[:100])):
         part = part.str.replace(f" ?{re.escape(symbol[0])} ?", "", regex=True)
@@ -139,7 +139,7 @@ def _readings(text: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 
 def _mark_shown(column: pd.Series) -> str | None:
     """The decimal mark of most of the cells that can be read in only one way."""
-    point, comma = _readings(_undress(pd.Series(sample(column), dtype="str")))
+    point, comma = _readings(_undress(pd.Series(sample(column), dtype=TEXT)))
     return None if point.sum() == comma.sum() else "." if point.sum() > comma.sum() else ","
 
 

@@ -49,7 +49,8 @@ def read(
 
     Args:
         source: A file, a frame, or an array of [time], [time, columns] or [series, time, columns].
-        target: The columns to forecast; by default the inputs, or else the only column of numbers.
+        target: The columns to forecast; by default the inputs, or else the only column of numbers,
+            or all columns of an array.
         inputs: The columns that a model reads.
         time: The column or columns that give the time, or "none" to count rows.
         id: The column or columns that tell many series apart.

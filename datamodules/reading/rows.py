@@ -9,7 +9,7 @@ import pandas as pd
 
 from datamodules.clock import Clock
 from datamodules.errors import UserError, check_choice, check_number
-from datamodules.reading.cells import Cells, counted, listed, shown
+from datamodules.reading.cells import TEXT, Cells, counted, listed, shown
 from datamodules.reading.columns import field_of
 from datamodules.reading.limits import check_shape
 from datamodules.reading.steps import find_step
@@ -62,7 +62,7 @@ def repeats(rows: Rows) -> np.ndarray:
 
 def explains(column: pd.Series, time: pd.Index) -> bool:
     """Whether a column divides the rows into series in which no time repeats."""
-    labels, unique = pd.factorize(column.astype("str"))
+    labels, unique = pd.factorize(column.astype(TEXT))
     return 2 * len(unique) <= len(column) and not pd.DataFrame({"id": labels, "time": time}).duplicated().any()
 
 

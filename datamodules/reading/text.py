@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from datamodules.errors import UserError
-from datamodules.reading.cells import Cells, Options, counted, distinct
+from datamodules.reading.cells import Cells, Options, counted, distinct, to_pandas
 from datamodules.reading.dates import is_date
 from datamodules.reading.encoding import to_utf8
 from datamodules.reading.layout import (
@@ -118,11 +118,17 @@ def _cuts_values(delimiter: str, rows: list[list[str]], lines: list[str], option
     names = [0, *map(len, titles)][-1]
     whole = [delimiter.join(row) for row in rows[-5:]]
     if all(is_date(line.lower()) for line in whole):
-        return True
+        return not all(is_date(row[0].lower()) for row in rows[-5:])  # Not 00:30:00,900.
     if all(re.fullmatch(r"-?[\d.]+,\d+|-?\d{1,3}([, ]\d{3})+([.,]\d+)?", line) for line in whole):
         return names == 1 or options.decimal == ","
-    joined = sum(any(re.fullmatch(r"[-\d.:/]+\s+-?\d+", cell.strip()) for cell in row) for row in rows)
+    joined = sum(any(map(_two_values, row)) for row in rows)
     return delimiter == "," and names != len(rows[-1]) and 2 * joined > len(rows)
+
+
+def _two_values(cell: str) -> bool:
+    """Whether a cell is a value, a space, and the start of a number."""
+    first, _, last = cell.strip().rpartition(" ")
+    return kind(first) == "value" and bool(re.fullmatch(r"-?[\d.\xa0]+", last))
 
 
 def _rows(data: bytes, delimiter: str, origin: str, first: int = 1) -> Iterator[Row]:
@@ -201,7 +207,7 @@ def _read_regular(data: bytes, start: int, end: int, delimiter: str, layout: Lay
         return None
     if len(table) != data.count(b"\n", start, end) + 1:
         return None
-    return table.to_pandas().set_axis(pd.RangeIndex(layout.start, layout.start + len(table)))
+    return to_pandas(table).set_axis(pd.RangeIndex(layout.start, layout.start + len(table)))
 
 
 def _single_spaces(text: bytes) -> bytes:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from datamodules.errors import UserError, unknown
 from datamodules.reading import calendars
-from datamodules.reading.cells import Cells, Options, as_text, listed, sample, shown
+from datamodules.reading.cells import TEXT, Cells, Options, as_text, listed, sample, shown
 from datamodules.reading.columns import DATE_WORDS, field_of, holds_times_of_day, words
 from datamodules.reading.dates import holds_dates, parse_dates
 from datamodules.reading.numbers import holds_numbers, parse_numbers
@@ -35,7 +35,7 @@ def parse_time(cells: Cells, names: Sequence[str], options: Options) -> pd.Index
 
 def _seconds(cells: Cells, column: pd.Series) -> np.ndarray:
     """Times of day as seconds since midnight."""
-    dates = parse_dates(cells, "2001-01-01 " + column.astype("str").str.strip(), Options())
+    dates = parse_dates(cells, "2001-01-01 " + column.astype(TEXT).str.strip(), Options())
     return np.asarray((dates - pd.Timestamp("2001-01-01")).total_seconds())
 
 
@@ -47,7 +47,7 @@ def _from_column(cells: Cells, column: pd.Series, options: Options) -> pd.Index:
     if column.dtype.kind == "m":
         return pd.Index(column.dt.total_seconds())
     if all(re.fullmatch(r"[01]\d\.(19|20)\d\d", cell) for cell in sample(column)) and column.dtype.kind == "O":
-        column = column.astype("str").str.replace(".", "/")
+        column = column.astype(TEXT).str.replace(".", "/")
     if holds_dates(column):
         return parse_dates(cells, column, options)
     if not holds_numbers(column):
@@ -111,7 +111,7 @@ def _from_fields(cells: Cells, names: Sequence[str], options: Options) -> pd.Dat
         raise UserError(f"data.time={listed(names)} lacks a year or a date. Add its column.")
     dates = calendars.assemble(fields | {"year": calendars.full_years(fields["year"])})
     if dates.hasnans:
-        joined = frame[list(names)].astype("str").agg(" ".join, axis=1).rename(", ".join(names))
+        joined = frame[list(names)].astype(TEXT).agg(" ".join, axis=1).rename(", ".join(names))
         raise cells.fault(
             joined, dates.isna(), "is not in the calendar", "Correct it, or count rows with data.time=none."
         )
