@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from zoo.cli import main
 
@@ -28,6 +29,7 @@ SMALL = {
 QUICK = {"max_epochs": 2}
 CASES = ("data=cases.csv", "data.target=cases")
 ROOT = Path(__file__).parents[1]
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals, limits, links or permissions")
 
 
 def weekly(rows=260, seed=0):
@@ -76,3 +78,8 @@ def metrics_of(folder):
     """A run's scores, without its time and those that are not defined."""
     metrics = json.loads(Path(folder, "metrics.json").read_text())
     return {key: value for key, value in metrics.items() if value is not None and key != "train/seconds"}
+
+
+def contents(folder):
+    """The bytes of each file that lies directly in the folder."""
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}

@@ -33,7 +33,7 @@ def test_train_writes_the_run_folder_and_a_new_process_predicts_from_it(cases):
     (run,) = Path("runs").iterdir()
     plots = {f"{name}.png" for name in ("forecast", "scatter", "precision_recall", "reliability")}
     files = {path.name for path in run.iterdir() if "tfevents" not in path.name}
-    assert files == {"model.ckpt", "config.yaml", "metrics.json", "test_forecast.csv", *plots}
+    assert files == {"model.ckpt", "config.yaml", "metrics.json", "test_forecast.csv", ".zoo-files.json", *plots}
 
     table, metrics = pd.read_csv(run / "test_forecast.csv", parse_dates=["time"]), metrics_of(run)
     assert list(table) == ["time", "target", "lead", "forecast", "actual", "lower", "upper", "p_extreme"]
@@ -134,7 +134,7 @@ def test_a_mistake_gets_status_2_and_a_remedy(cases, words, hint):
     status, out, err = zoo_command(*words.replace("CASES", " ".join(CASES)).split())
     assert (status, out) == (2, "")
     assert hint in err.splitlines()[-1]
-    assert not list(Path().rglob("config.yaml"))
+    assert [path.name for path in Path().iterdir()] == [cases]
 
 
 def test_a_constant_series_is_refused(cases):

@@ -123,7 +123,9 @@ def test_another_seed_gives_another_model(name):
 def test_a_plain_trainer_and_its_own_checkpoint(name, tmp_path):
     model = model_class(name)(**SMALL[name], seed=np.int64(1))
     with quiet():
-        trainer = Trainer(max_epochs=2, default_root_dir=tmp_path, logger=False, enable_progress_bar=False)
+        trainer = Trainer(
+            accelerator="cpu", max_epochs=2, default_root_dir=tmp_path, logger=False, enable_progress_bar=False
+        )
         trainer.fit(model, data := SeriesData(weekly(), target="cases"))
         assert trainer.test(model, data, verbose=False) == [{"test/rmse": pytest.approx(model.backtest(data).rmse)}]
     loaded = type(model).load_from_checkpoint(trainer.checkpoint_callback.best_model_path, weights_only=True)

@@ -14,7 +14,7 @@ from helpers import ROOT, metrics_of, wait_until, weekly, zoo_command
 
 from zoo.resources import choices
 from zoo.workflows.config import parse, resolve
-from zoo.workflows.folder import read_yaml
+from zoo.workflows.files import read_yaml
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -2,13 +2,12 @@
 
 import errno
 import os
-import resource
 import signal
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import CASES, metrics_of, start, wait_until, weekly, zoo_command
+from helpers import CASES, contents, metrics_of, posix, start, wait_until, weekly, zoo_command
 
 import zoo
 from datamodules import UserError
@@ -20,23 +19,30 @@ LSTM = ("model=lstm", "model.hidden_size=4", "model.window=4", "model.patience=9
 ENSEMBLE = ("model=ensemble", "model.members=[esn,{name:ffnn,hidden_size:4,patience:99}]", "model.folds=0", *LONG)
 
 
+@posix
 @pytest.mark.parametrize(
     ("words", "kept", "stop", "status"),
     [
-        (LSTM, "last.ckpt", signal.SIGINT, 130),
-        (LSTM, "last.ckpt", signal.SIGKILL, -9),
-        (ENSEMBLE, "ffnn/last.ckpt", signal.SIGTERM, 143),
+        (LSTM, "last.ckpt", "SIGINT", 130),
+        (LSTM, "last.ckpt", "SIGKILL", -9),
+        (ENSEMBLE, "ffnn/last.ckpt", "SIGTERM", 143),
     ],
 )
 def test_a_stopped_run_resumes_to_the_same_result(cases, words, kept, stop, status):
-    process = start("train", *CASES, *words, "out=stopped")
+    old = {}
+    if replaces := stop == "SIGKILL":
+        assert zoo_command("train", *CASES, "model=persistence", "data.test_size=0", "out=stopped").status == 0
+        old = contents("stopped")
+    process = start("train", *CASES, *words, "out=stopped", f"overwrite={replaces}")
     wait_until(Path("stopped/unfinished", kept).exists, process)
-    process.send_signal(stop)
+    process.send_signal(signal.Signals[stop])
     err = process.communicate()[1]
     assert process.returncode == status and "Traceback" not in err
-    assert "resume=stopped" in err or stop == signal.SIGKILL
-    assert not Path("stopped/metrics.json").exists()
+    assert "resume=stopped" in err or stop == "SIGKILL"
+    assert contents("stopped") == old
     assert "resume=stopped" in zoo_command("train", *CASES, *words, "out=stopped").err
+
+    assert zoo_command("train", *CASES, "model.lags=500", "out=stopped", "overwrite=true").status == 2
 
     original = Path(cases).read_bytes()
     weekly(seed=1).to_csv(cases, index=False)
@@ -64,7 +70,10 @@ def test_a_run_is_replaced_only_when_asked_and_other_files_stay(cases):
     assert len(list(Path("run").glob("events.*"))) == 1
 
 
+@posix
 def test_a_disk_that_fills_is_an_error(cases):
+    import resource
+
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
 
@@ -74,6 +83,7 @@ def test_a_disk_that_fills_is_an_error(cases):
     assert not [path for pattern in ("*.ckpt", "*.json", ".partial*") for path in Path("run").rglob(pattern)]
 
 
+@posix
 def test_a_read_only_folder_is_an_error(cases, monkeypatch):
     def refuse(*paths):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
@@ -82,7 +92,7 @@ def test_a_read_only_folder_is_an_error(cases, monkeypatch):
     if os.access("run", os.W_OK):  # as root
         monkeypatch.setattr(Path, "replace", refuse)
     status, _, err = zoo_command("train", *CASES, "model=linear", "out=run")
-    assert status == 2 and "Permission denied" in err and "config.yaml" in err
+    assert status == 2 and "Permission denied" in err and "run" in err
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

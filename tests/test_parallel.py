@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import CASES, metrics_of, start, zoo_command
+from helpers import CASES, metrics_of, posix, start, zoo_command
 from joblib import cpu_count
 
 from datamodules import UserError
@@ -39,6 +39,7 @@ def cluster(tmp_path_factory):
         yield client
 
 
+@posix
 def test_a_cluster_equals_the_serial_run_and_survives_a_killed_worker(cases, cluster):
     address = f"cluster={cluster.scheduler.address}"
     for out, where in {"serial": "jobs=1", "remote": address}.items():
@@ -64,6 +65,7 @@ def test_a_cluster_that_does_not_answer_is_reported():
         list(Workers(cluster="pigeon://127.0.0.1:1").map(abs, [1]))
 
 
+@posix
 def test_ddp_equals_one_process_and_writes_one_run(cases):
     members = "model.members=[{name:esn,units:30},{name:ffnn,hidden_size:8,batch_size:32},linear]"
     words = ("train", *CASES, "model=ensemble", members, "model.folds=0", "trainer.max_epochs=2")

@@ -1,10 +1,13 @@
 """The `zoo` command. It imports nothing heavy until a command runs."""
 
+import codecs
 import errno
+import io
 import logging
 import os
 import signal
 import sys
+import unicodedata
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -27,6 +30,7 @@ COMMANDS = (
     "list",
 )
 HELP, MULTIRUN = {"-h", "--help", "help"}, {"-m", "--multirun"}
+PLAIN = {"−": "-", "–": "-", "≥": ">=", "≤": "<=", "×": "x", "±": "+-", "→": "->", "’": "'"}
 EXAMPLES = """
 Examples:
   zoo train model=lstm data=dengue
@@ -43,12 +47,13 @@ class Stopped(BaseException):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for a user's mistake, 1 for a failing disk, and 128 + a signal's number."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    _print_in_any_encoding()
     handlers = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
     hook, sys.unraisablehook = sys.unraisablehook, _stop_again
     try:
         _dispatch(words)
     except UserError as error:
-        return _fail(error, 2)
+        return _fail(error, 2) if _speaks() else 2
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -112,11 +117,30 @@ class _Messages(logging.Handler):
 
 
 def _show_messages() -> None:
-    """Of the processes of DDP, only the first speaks."""
     for name in ("zoo", "datamodules"):
         logger = logging.getLogger(name)
-        logger.setLevel(logging.INFO if os.environ.get("LOCAL_RANK", "0") == "0" else logging.ERROR)
+        logger.setLevel(logging.INFO if _speaks() else logging.ERROR)
         logger.handlers = [_Messages()]
+
+
+def _speaks() -> bool:
+    """Of the processes of DDP, only the first does."""
+    return os.environ.get("LOCAL_RANK", "0") == "0"
+
+
+def _print_in_any_encoding() -> None:
+    codecs.register_error("zoo.plain", _spell_plainly)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="zoo.plain")
+
+
+def _spell_plainly(error: UnicodeError) -> tuple[str, int]:
+    """The nearest ASCII for a character that the output's encoding lacks, or else its escape."""
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    near = "".join(PLAIN.get(one, one) for one in unicodedata.normalize("NFKD", character))
+    return near.encode("ascii", "ignore").decode() or ascii(character)[1:-1], error.start + 1
 
 
 def _fail(message: object, status: int, prefix: str = "Error: ") -> int:

@@ -9,10 +9,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.torch_version import TorchVersion
 
 from datamodules.errors import UserError
 from datamodules.storage import atomic
 from zoo.storage.migrations import FORMAT, KEY, migrate
+
+SAFE_TORCH = "2.10"
+"""Before it, a crafted file can corrupt memory and run code in spite of `weights_only` (CVE-2026-24747)."""
 
 
 def plain(value: Any) -> Any:
@@ -44,6 +48,11 @@ def write_checkpoint(checkpoint: Mapping[str, Any], path: str | Path) -> None:
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """Read a checkpoint without running any code from it."""
+    if TorchVersion(torch.__version__) < SAFE_TORCH:
+        raise UserError(
+            f"{path} was not opened: under torch {torch.__version__} a checkpoint can run code (CVE-2026-24747). "
+            f'Upgrade it: pip install "torch>={SAFE_TORCH}"'
+        )
     try:
         with zipfile.ZipFile(path) as archive:
             intact = archive.testzip() is None

@@ -17,7 +17,9 @@ from zoo.plots.style import save
 from zoo.workflows import train
 from zoo.workflows.batch import Job, run_jobs
 from zoo.workflows.config import compose
-from zoo.workflows.folder import CONFIG, differences, flatten, out_folder, read_yaml
+from zoo.workflows.draft import in_draft
+from zoo.workflows.files import CONFIG, differences, flatten, read_yaml
+from zoo.workflows.folder import out_folder, publishing
 from zoo.workflows.parts import Config, make_data, make_model, single_process
 from zoo.workflows.summary import aligned
 
@@ -37,11 +39,12 @@ def run(config: Config) -> None:
         if config["data"].get("path") or config["data"]["name"] != "file":
             raise UserError("Give either runs=DIR, to read finished runs, or data=…, to train.")
         root = Path(config["runs"]).expanduser()
-        board = _rank([path.parent for path in sorted(root.rglob("metrics.json"))], root)
+        board = _rank([path.parent for path in sorted(root.rglob("metrics.json")) if not in_draft(path)], root)
         out = out_folder({"out": config["out"] or root}, "")
-    write_csv(board, out / "leaderboard.csv")
     swept = config["runs"] is None and config["sweep"]
-    save(sweep_figure(board, swept) if swept else ranking_figure(board), out / "leaderboard.png")
+    with publishing({**config, "out": out}, "", "leaderboard") as folder:
+        write_csv(board, folder.path / "leaderboard.csv")
+        save(sweep_figure(board, swept) if swept else ranking_figure(board), folder.path / "leaderboard.png")
     for data, rows in board.groupby("data", sort=False):
         print(data, aligned([SHOWN, *rows[list(SHOWN)].astype({"seeds": float}).to_numpy().tolist()]), "", sep="\n")
     log.info("%s\nThe leaderboard is in %s", LEGEND, out / "leaderboard.csv")

@@ -1,6 +1,8 @@
 """From `key=value` words to configs. Hydra composes the groups and reads the values."""
 
 import copy
+import logging
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
@@ -16,7 +18,10 @@ from datamodules.errors import UserError, check_choice, unknown
 from datamodules.keys import TASK_KEYS
 from datamodules.sources import is_path
 from zoo.resources import CONFIGS, choices
-from zoo.workflows.folder import CONFIG, read_yaml
+from zoo.workflows.draft import stopped
+from zoo.workflows.files import CONFIG, read_yaml
+
+log = logging.getLogger(__name__)
 
 GROUPS = ("model", "data", "trainer")
 TEXT = {"data", "out", "checkpoint", "init", "resume", "config", "runs", "drift", "cluster", "data.path"}
@@ -107,12 +112,37 @@ def compose(command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _stored(settings: dict[str, Any]) -> dict[str, Any]:
     """The config of the run to `resume`, or the settings in the file `config`."""
-    if resume := settings.get("resume"):
-        path = Path(resume).expanduser() / CONFIG
-        if not path.is_file():
-            raise UserError(f"resume={resume} holds no run: it has no {CONFIG}. Give the out folder of one.")
-        return read_yaml(path)
-    return read_yaml(Path(settings["config"]).expanduser()) if settings.get("config") else {}
+    if settings.get("resume"):
+        stored = resumed_config(Path(settings["resume"]).expanduser())
+    else:
+        stored = read_yaml(Path(settings["config"]).expanduser()) if settings.get("config") else {}
+    # A cluster gets the data and answers with objects that run code here, so a file may not choose one.
+    if (address := stored.pop("cluster", None)) and "cluster" not in settings:
+        log.warning("The stored cluster is not contacted. To use it, add cluster=%s to the command.", address)
+    return {key: _numbers(str(key), value) for key, value in stored.items()}
+
+
+def resumed_config(out: Path) -> dict[str, Any]:
+    """The config of the folder's stopped run, or else of its finished one."""
+    draft = stopped(out)
+    path = draft.config if draft else out / CONFIG
+    if not path.is_file():
+        raise UserError(f"resume={out} holds no run: it has no {CONFIG}. Give the out folder of one.")
+    return read_yaml(path)
+
+
+def _numbers(key: str, value: Any) -> Any:
+    """YAML 1.1 takes 1e-3 for text. Read it as the command line does.
+
+    >>> _numbers("data", {"threshold": "1e3", "target": ["1e3"]})
+    {'threshold': 1000.0, 'target': ['1e3']}
+    """
+    if isinstance(value, dict):
+        return {name: _numbers(f"{key}.{name}", item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_numbers(key, item) for item in value]
+    exponent = isinstance(value, str) and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+", value)
+    return float(value) if exponent and key not in TEXT | NAMES else value
 
 
 def _compose(command: str, groups: Mapping[str, Any]) -> dict[str, Any]:

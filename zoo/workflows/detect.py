@@ -17,19 +17,18 @@ from zoo.anomalies.series import Detector
 from zoo.plots.anomalies import field_figures, series_figures
 from zoo.plots.style import save
 from zoo.storage.registry import load
-from zoo.workflows.folder import check_out, open_folder, write_json
+from zoo.workflows.files import CONFIG, write_json
+from zoo.workflows.folder import check_out, open_folder
 from zoo.workflows.parts import Config, changed_settings, make_model, model_section, reading_arguments, single_process
 
 log = logging.getLogger(__name__)
 
-FILES = ("metrics.json", "scores.csv", "anomalies.csv", "counts.csv", "normality.npy", "anomalies.nc")
-PRODUCTS = (*FILES, "scores.png", "event.png", "map.png", "section.png")
 LISTED = 5
 
 
 def run(config: Config) -> Path:
-    """Returns the run folder. `metrics.json` is written last."""
-    check_out(config, PRODUCTS)
+    """Returns the run folder."""
+    check_out(config, (CONFIG, "scores.csv"))
     data, options = reading_arguments(config)
     model = make_model(config)
     if config["checkpoint"] is not None:
@@ -43,19 +42,20 @@ def run(config: Config) -> Path:
             "series has many gaps, raise data.max_gap."
         )
     name = Path(data).stem
-    out = open_folder({**config, **asdict(found.settings), "model": model_section(model)}, f"detect-{name}", PRODUCTS)
-    write_csv(found.scores, out / "scores.csv")
-    write_csv(found.anomalies, out / "anomalies.csv")
-    if isinstance(found, FieldDetection):
-        _write_cells(found, out, is_netcdf(data))
-        figures = field_figures(found, f"{model.name} on {name}")
-    else:
-        figures = series_figures(found, f"{model.name} on {name}")
-    for key, figure in figures.items():
-        save(figure, out / f"{key}.png")
-    write_json(out / "metrics.json", found.metrics)
-    log.info("%s\n\nThe run is in %s", "\n".join(_summary(found)), out)
-    return out
+    complete = {**config, **asdict(found.settings), "model": model_section(model)}
+    with open_folder(complete, f"detect-{name}") as folder:
+        write_csv(found.scores, folder.path / "scores.csv")
+        write_csv(found.anomalies, folder.path / "anomalies.csv")
+        if isinstance(found, FieldDetection):
+            _write_cells(found, folder.path, is_netcdf(data))
+            figures = field_figures(found, f"{model.name} on {name}")
+        else:
+            figures = series_figures(found, f"{model.name} on {name}")
+        for key, figure in figures.items():
+            save(figure, folder.path / f"{key}.png")
+        write_json(folder.path / "metrics.json", found.metrics)
+    log.info("%s\n\nThe run is in %s", "\n".join(_summary(found)), folder.out)
+    return folder.out
 
 
 def _write_cells(found: FieldDetection, out: Path, netcdf: bool) -> None:

@@ -60,6 +60,13 @@ def make_model(config: Config) -> Forecaster:
     return create(start.name, **(dict(start.settings) | changed | {"seed": config["seed"]})).start_from(start)
 
 
+def fitted_model(config: Config) -> Forecaster:
+    """The model that `checkpoint` names."""
+    if config["checkpoint"] is None:
+        raise UserError("Give checkpoint=PATH, or the name of a pretrained model from `zoo list`.")
+    return load(config["checkpoint"])
+
+
 def model_section(model: Forecaster) -> dict[str, Any]:
     """The `model` section that describes a model in full."""
     return {"name": model.name} | {key: model.settings[key] for key in default_settings(type(model)) if key != "seed"}

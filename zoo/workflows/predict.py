@@ -1,17 +1,33 @@
 """`zoo predict`: the steps after the data's end, as CSV."""
 
+import io
+import logging
 import sys
 
-from datamodules.errors import UserError
 from datamodules.reading import write_csv
-from zoo.storage.registry import load
 from zoo.workflows.folder import output_file
-from zoo.workflows.parts import Config, reading_arguments
+from zoo.workflows.parts import Config, fitted_model, reading_arguments
+
+log = logging.getLogger(__name__)
 
 
 def run(config: Config) -> None:
-    if config["checkpoint"] is None:
-        raise UserError("Give checkpoint=PATH, or the name of a pretrained model from `zoo list`.")
     out = config["out"] and output_file(config)
-    model, (data, options) = load(config["checkpoint"]), reading_arguments(config)
-    write_csv(model.predict(data, config["horizon"], config["level"], **options), out or sys.stdout)
+    model, (data, options) = fitted_model(config), reading_arguments(config)
+    table = model.predict(data, config["horizon"], config["level"], **options)
+    if out:
+        write_csv(table, out)
+    else:
+        write_csv(table, text := io.StringIO())
+        _print_exactly(text.getvalue())
+
+
+def _print_exactly(text: str) -> None:
+    """A message may be spelled approximately, but not the names in a table."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        log.warning("The table is written in UTF-8, because %s cannot spell its names.", sys.stdout.encoding)
+        sys.stdout.buffer.write(text.encode())
+    else:
+        sys.stdout.write(text)

@@ -17,7 +17,8 @@ from zoo.parallel import Workers
 from zoo.resources import choices
 from zoo.workflows.batch import SECONDS, Job, run_jobs
 from zoo.workflows.config import compose
-from zoo.workflows.folder import out_folder, read_yaml
+from zoo.workflows.files import read_yaml
+from zoo.workflows.folder import out_folder, publishing
 from zoo.workflows.parts import Config
 from zoo.workflows.summary import number
 
@@ -50,8 +51,9 @@ def run(config: Config) -> None:
     text = "\n".join(f"## {papers[name]['title']}\n\n{_markdown(table[table.paper == name])}" for name in names)
     if config["quick"]:
         text = f"Quick mode: one seed, small models and short series. These are not the results.\n\n{text}"
-    write_csv(table, out / "results.csv")
-    write_text(out / "results.md", text)
+    with publishing({**config, "out": out}, "", "results") as folder:
+        write_csv(table, folder.path / "results.csv")
+        write_text(folder.path / "results.md", text)
     print(text)
 
 

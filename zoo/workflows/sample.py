@@ -7,29 +7,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError
 from datamodules.storage import atomic
 from zoo.forecasting.sampling import Samples, sample
-from zoo.storage.registry import load
 from zoo.workflows.folder import open_folder, output_file
-from zoo.workflows.parts import Config, reading_arguments
+from zoo.workflows.parts import Config, fitted_model, reading_arguments
 
 log = logging.getLogger(__name__)
 
 
 def run(config: Config) -> Path:
     """Returns the file."""
-    if config["checkpoint"] is None:
-        raise UserError("Give checkpoint=PATH, or the name of a pretrained model from `zoo list`.")
     out = config["out"] and output_file(config, (".npz",))
+    model, test_size = fitted_model(config), config["data"].get("test_size")
     data, options = reading_arguments({"data": config["data"] | {"test_size": None}})
-    model, test_size = load(config["checkpoint"]), config["data"].get("test_size")
     made = sample(model, data, config["horizon"], config["paths"], config["seed"], test_size, **options)
-    out = out or open_folder(config, f"sample-{Path(data).stem}", ()) / "paths.npz"
-    with atomic(out) as scratch:
-        np.savez(scratch, allow_pickle=False, paths=made.paths, **_labels(made))
+    if out:
+        _write(made, out)
+    else:
+        with open_folder(config, f"sample-{Path(data).stem}") as folder:
+            _write(made, folder.path / "paths.npz")
+        out = folder.out / "paths.npz"
     log.info("Wrote %s paths of %s steps to %s", *(f"{n:,}" for n in made.paths.shape[:2]), out)
     return out
+
+
+def _write(made: Samples, path: Path) -> None:
+    with atomic(path) as scratch:
+        np.savez(scratch, allow_pickle=False, paths=made.paths, **_labels(made))
 
 
 def _labels(made: Samples) -> dict[str, Any]:

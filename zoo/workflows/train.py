@@ -25,58 +25,78 @@ from zoo.plots.style import save
 from zoo.storage.checkpoint import plain
 from zoo.training.trainer import train, trainer_options
 from zoo.workflows.board import Board
-from zoo.workflows.folder import CONFIG, WORK, check_out, differences, discard, open_folder, read_yaml, write_json
+from zoo.workflows.config import resumed_config
+from zoo.workflows.draft import stopped
+from zoo.workflows.files import CONFIG, differences, write_json
+from zoo.workflows.folder import Folder, check_out, publishing, settle, store_config
 from zoo.workflows.parts import Config, make_data, make_model, model_section
 from zoo.workflows.summary import summary
 
 log = logging.getLogger(__name__)
 
-FIGURES = ("forecast", "scatter", "precision_recall", "reliability", "density", "fan", "phase", "dynamics")
-FILES = ("metrics.json", "model.ckpt", "test_forecast.csv", "events.out.tfevents.*", WORK)
-PRODUCTS = (*FILES, *(f"{name}.png" for name in FIGURES))
-
 
 def run(config: Config, data: SeriesData | None = None) -> None:
-    """`metrics.json` is written last: a folder that has it is a finished run. `data` saves loading it again."""
+    """A folder that has `metrics.json` holds a finished run. `data` saves loading it again."""
     resumed = config["resume"] and Path(config["resume"]).expanduser()
-    if resumed and (resumed / "metrics.json").exists():
-        log.info("%s is finished; there is nothing to resume.", resumed)
-        return
     if getattr(rank_zero_only, "rank", 0) > 0:
         _assist(config, resumed)
         return
-    if not resumed:
-        check_out(config, PRODUCTS)
+    if resumed:
+        settle(resumed)
+        if not stopped(resumed) and (resumed / "metrics.json").exists():
+            log.info("%s is finished; there is nothing to resume.", resumed)
+            return
+        config = {**config, "out": resumed}
+    else:
+        check_out(config, (CONFIG, "model.ckpt", "metrics.json"))
+    out, scores = write_run(config, data)
+    log.info("%s\n\nThe run is in %s", scores, out)
+
+
+def write_run(config: Config, data: SeriesData | None = None) -> tuple[Path, str]:
+    """Fit, score and publish. Returns the folder, and the scores as text."""
+    resumed = config["resume"] and Path(config["resume"]).expanduser()
     check_level(config["level"])
     check_number("score_rows", config["score_rows"], 1, whole=True)
     trainer_options(config["trainer"])
     model, data = make_model(config), data or make_data(config)
     config = complete(config, model, data)
-    if resumed and differences(read_yaml(resumed / CONFIG), config, ("model", "data", "seed", "fingerprint")):
+    if resumed and differences(resumed_config(resumed), config, ("model", "data", "seed", "fingerprint")):
         raise UserError(
             f"The data or the settings differ from those that {resumed} was started with. Give resume=DIR alone, "
             "with the data as it was, or start a new run."
         )
-    make_model(config).bind(data)  # refuses impossible settings before any folder is touched
-    out = resumed or open_folder(config, f"{model.name}-{data.name}", PRODUCTS)
     sizes = [f"{(data.part == part).sum():,}" for part in (TRAIN, VAL, TEST)]
     log.info("%s on %s: %s training, %s validation and %s test rows", model.name, data.name, *sizes)
+    with publishing(config, f"{model.name}-{data.name}", resumable=True, resume=bool(resumed)) as folder:
+        if not resumed:
+            store_config(config, folder)
+        elif not (folder.path / CONFIG).exists():
+            _take_over(folder)
+        metrics = _train(config, model, data, folder)
+    return folder.out, f"\n{summary(model.name, metrics, model.schema)}"
 
-    board, start = Board(out), time.perf_counter()
+
+def _take_over(folder: Folder) -> None:
+    """A stopped run of release 0.1 has its config and its curves in the run folder itself."""
+    for path in (*folder.out.glob("events.out.tfevents.*"), folder.out / CONFIG):
+        shutil.copyfile(path, folder.path / path.name)
+    folder.updated.add(CONFIG)
+
+
+def _train(config: Config, model: Forecaster, data: SeriesData, folder: Folder) -> Scores:
+    board, start = Board(folder.path), time.perf_counter()
     try:
-        _fit(config, model, data, folder=out / WORK, logger=board, label=model.name)
-        seconds = time.perf_counter() - start
-        model.save(out / "model.ckpt")
-        metrics = _report(config, model, data, out, board, seconds)
-        write_json(out / "metrics.json", metrics)
+        _fit(config, model, data, folder=folder.draft.path, logger=board, label=model.name)
+        seconds, folder.keep = time.perf_counter() - start, True
+        model.save(folder.path / "model.ckpt")
+        metrics = _report(config, model, data, folder.path, board, seconds)
+        write_json(folder.path / "metrics.json", metrics)
     except BaseException as error:
         board.experiment.close()
-        if isinstance(error, UserError) and not resumed and not (out / "model.ckpt").exists():
-            discard(out, PRODUCTS)  # resuming would repeat the mistake, and the corrected command needs the folder
-        error.add_note(f"To continue from the last finished epoch: zoo train resume={shlex.quote(str(out))}")
+        error.add_note(f"To continue from the last finished epoch: zoo train resume={shlex.quote(str(folder.out))}")
         raise
-    shutil.rmtree(out / WORK, ignore_errors=True)
-    log.info("\n%s\n\nThe run is in %s", summary(model.name, metrics, model.schema), out)
+    return metrics
 
 
 def complete(config: Config, model: Forecaster, data: SeriesData) -> dict[str, Any]:
@@ -98,7 +118,8 @@ def _fit(config: Config, model: Forecaster, data: SeriesData, **where: Any) -> N
 def _assist(config: Config, resumed: Path | None) -> None:
     """What the further processes of DDP do: their share of the fit. They write nothing."""
     with tempfile.TemporaryDirectory() as nowhere:
-        _fit(config, make_model(config), make_data(config), folder=Path(resumed or nowhere) / WORK)
+        draft = stopped(resumed) if resumed else None
+        _fit(config, make_model(config), make_data(config), folder=draft.path if draft else Path(nowhere))
 
 
 def _report(config: Config, model: Forecaster, data: SeriesData, out: Path, board: Board, seconds: float) -> Scores:

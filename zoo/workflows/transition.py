@@ -10,16 +10,15 @@ from zoo.parallel import Workers
 from zoo.plots.transition import plot_fan, plot_scores
 from zoo.transitions import evaluation, forecast
 from zoo.transitions.committee import Committee
-from zoo.workflows.folder import check_out, open_folder, write_json
+from zoo.workflows.files import write_json
+from zoo.workflows.folder import check_out, open_folder
 from zoo.workflows.parts import Config, reading_arguments
 
 log = logging.getLogger(__name__)
 
-PRODUCTS = ("transition.json", "transition.csv", "transition.png", "scores.csv", "scores.png", "cases.csv")
-
 
 def run(config: Config) -> None:
-    check_out(config, PRODUCTS)
+    check_out(config)
     job, unset = (_evaluate, evaluation.DEFAULTS) if config["evaluate"] else (_forecast, forecast.DEFAULTS)
     config = dict(config) | {key: value for key, value in unset.items() if config[key] is None}
     settings = {key: value for key, value in config["model"].items() if key not in ("name", "search")}
@@ -33,10 +32,11 @@ def _forecast(config: Config, committee: Committee) -> None:
     data, options = reading_arguments(config)
     keys = {key: config[key] for key in ("method", "drift", "level", "origin", "horizon", "history")}
     result, name = forecast.forecast(load(data, **options), committee, **keys), Path(data).stem
-    summary, out = result.summary, open_folder(config, f"transition-{name}", PRODUCTS)
-    write_csv(result.forecast, out / "transition.csv")
-    plot_fan(result, name, out / "transition.png")
-    write_json(out / "transition.json", summary)
+    summary = result.summary
+    with open_folder(config, f"transition-{name}") as folder:
+        write_csv(result.forecast, folder.path / "transition.csv")
+        plot_fan(result, name, folder.path / "transition.png")
+        write_json(folder.path / "transition.json", summary)
     lines = [
         "Probability {probability:.2f} of crossing {level:g} in the {horizon} steps after row {origin}.",
         result.probability and "If so, at row {crossing_median} (90 %: {crossing_q05} to {crossing_q95}).",
@@ -45,7 +45,7 @@ def _forecast(config: Config, committee: Committee) -> None:
         and "{members_kept} of {members} members voted. They follow held-out x for {reach:.0f} of {reach_limit} steps.",
     ]
     print("\n".join(line.format(**summary) for line in lines if line))
-    log.info("Wrote %s", out)
+    log.info("Wrote %s", folder.out)
 
 
 def _evaluate(config: Config, committee: Committee) -> None:
@@ -57,11 +57,12 @@ def _evaluate(config: Config, committee: Committee) -> None:
     drift = dataset.drift if config["drift"] is None else config["drift"]
     forecasts = evaluation.evaluate(cases, committee, drift, forecast.level_of(dataset, config["level"]), protocol)
     scores, summary, name = evaluation.score(forecasts), evaluation.summarise(forecasts), Path(data).stem
-    out = open_folder(config, f"transition-{name}", PRODUCTS)
-    write_csv(forecasts, out / "cases.csv")
-    write_csv(scores, out / "scores.csv")
-    plot_scores(scores, f"{name}: {len(cases)} transitions and {len(cases)} quiet windows", out / "scores.png")
-    write_json(out / "transition.json", summary)
+    with open_folder(config, f"transition-{name}") as folder:
+        out = folder.path
+        write_csv(forecasts, out / "cases.csv")
+        write_csv(scores, out / "scores.csv")
+        plot_scores(scores, f"{name}: {len(cases)} transitions and {len(cases)} quiet windows", out / "scores.png")
+        write_json(out / "transition.json", summary)
     print(scores.sort_values("lead", kind="stable").to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
     print(f"Longest lead at which the method clearly beats every baseline: {summary['longest_lead'] or 'none'}")
-    log.info("Wrote %s", out)
+    log.info("Wrote %s", folder.out)

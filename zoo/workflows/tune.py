@@ -1,16 +1,16 @@
 """`zoo tune`: search a model's settings, then train the best."""
 
 import logging
+import shutil
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import optuna
 import pandas as pd
-from filelock import FileLock, Timeout
 from optuna.study import StudyDirection
 from optuna.trial import TrialState
 from sqlalchemy import URL
@@ -18,7 +18,9 @@ from sqlalchemy.exc import DatabaseError
 from tqdm import tqdm
 
 from datamodules.errors import UserError, check_choice, check_number, unknown
+from datamodules.module import SeriesData
 from datamodules.reading import write_csv
+from datamodules.storage import atomic
 from zoo.evaluation.search import SAMPLERS, importances, read_space, search
 from zoo.evaluation.trials import Objective, Task
 from zoo.parallel import Workers
@@ -26,14 +28,16 @@ from zoo.plots.search import history_figure, importance_figure
 from zoo.plots.style import save
 from zoo.workflows import train
 from zoo.workflows.config import compose
-from zoo.workflows.folder import check_out, differences, discard, out_folder, write_yaml
+from zoo.workflows.draft import stopped
+from zoo.workflows.files import CONFIG, differences, write_yaml
+from zoo.workflows.folder import Folder, check_out, publishing
 from zoo.workflows.parts import Config, changed_settings, make_data, make_model, single_process
 from zoo.workflows.summary import number
+from zoo.workflows.unrecorded import is_study
 
 log = logging.getLogger(__name__)
 
 STUDY, FORMAT = "study.db", 1
-PRODUCTS = (*train.PRODUCTS, STUDY, "best.yaml", "trials.csv", "history.png", "importance.png")
 DEFINING = ("model", "data", "fingerprint", "trainer", "seed", "objective", "horizon", "folds", "search")
 """The settings under which the trials of one study can be compared."""
 
@@ -43,8 +47,11 @@ def run(config: Config) -> None:
     check_number("batch", config["batch"], 1, whole=True)
     check_choice("sampler", config["sampler"], SAMPLERS)
     workers = Workers(config["jobs"], config["cluster"])
-    if config["overwrite"] or not (config["out"] and Path(config["out"], STUDY).expanduser().exists()):
-        check_out(config, PRODUCTS)
+    out = config["out"] and Path(config["out"]).expanduser()
+    begun = bool(out) and (is_study(out / STUDY) or stopped(out, "study") is not None)
+    asked = {**config, "overwrite": config["overwrite"] or begun}
+    check_out(asked, (CONFIG, "model.ckpt", "metrics.json"))
+    check_out(asked, ["best.yaml", "trials.csv", *([] if begun else [STUDY])], "study")
     model, data, fixed = make_model(config), make_data(config), changed_settings(config)
     ranges = {key: entry for key, entry in config["model"]["search"].items() if key not in fixed}
     for key in ranges.keys() - model.settings.keys():
@@ -55,32 +62,51 @@ def run(config: Config) -> None:
     base = Task(model.name, fixed | {"seed": config["seed"]}, single_process(config["trainer"]), objective, [])
     defined = train.complete(config, model, data) | {"search": ranges}
 
-    out = out_folder(config, f"tune-{model.name}-{data.name}")
-    with _study(out, config["overwrite"], objective.direction, {key: defined[key] for key in DEFINING}) as study:
+    label, go_on = f"tune-{model.name}-{data.name}", not config["overwrite"]
+    with (
+        publishing(config, label, "study", resumable=True, resume=go_on) as folder,
+        _study(folder, go_on, objective.direction, {key: defined[key] for key in DEFINING}) as study,
+    ):
+        out, best_file = folder.out, folder.path / "best.yaml"
         done, steps = len(study.trials), (config["trials"], config["sampler"], config["batch"], workers)
         held = f"{len(objective.splits)} rolling folds" if len(objective.splits) > 1 else "the held-out range"
         log.info("Tuning %s by %s on %s; %d trials are in %s.", ", ".join(space), objective.name, held, done, out)
         for _ in tqdm(search(study, space, base, *steps), "trials", config["trials"], False, initial=done):
-            pass
-        best = _report(study, out, objective)
+            folder.keep = folder.keep or bool(study.get_trials(deepcopy=False, states=[TrialState.COMPLETE]))
+        best = _report(study, folder.path, objective)
         chosen = {key: defined[key] for key in ("model", "data", "trainer", "seed")}
         chosen["model"] |= best
-        write_yaml(out / "best.yaml", chosen)
-        if len(study.trials) > done or not (out / "metrics.json").exists():
-            train.run(compose("train", {"config": out / "best.yaml", "out": str(out), "overwrite": True}), data)
+        write_yaml(best_file, chosen)
+        if folder.resumed or len(study.trials) > done or not (out / "metrics.json").exists():
+            _train(compose("train", {"config": best_file, "out": str(folder.path), "overwrite": True}), data)
+    log.info("\nThe study and its best run are in %s", out)
+
+
+def _train(config: Config, data: SeriesData) -> None:
+    try:
+        log.info("%s", train.write_run(config, data)[1])
+    except BaseException as error:
+        error.__notes__ = ["The same command continues the study."]
+        raise
 
 
 @contextmanager
-def _study(out: Path, afresh: bool, direction: StudyDirection, defined: dict[str, Any]) -> Iterator[optuna.Study]:
-    """Open the folder's study, for this process alone, if it was started under the same settings."""
+def _study(folder: Folder, go_on: bool, direction: StudyDirection, defined: dict[str, Any]) -> Iterator[optuna.Study]:
+    """Open the draft's study, if it was started under the same settings. To `go_on`, it starts as the folder's."""
     optuna.logging.set_verbosity(optuna.logging.ERROR)
+    out, path = folder.out, folder.path / STUDY
+    if is_study(out / STUDY):
+        folder.updated.add(STUDY)
+        if go_on and not path.exists():
+            with atomic(path) as scratch:
+                shutil.copyfile(out / STUDY, scratch)
     try:
-        with FileLock(out / ".lock", timeout=0), warnings.catch_warnings():
+        with warnings.catch_warnings(), ExitStack() as stack:
             warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-            if afresh:
-                discard(out, PRODUCTS)
-            address = URL.create("sqlite", database=str(out.resolve() / STUDY)).render_as_string()
-            study = optuna.create_study(storage=address, study_name="zoo", direction=direction, load_if_exists=True)
+            storage = optuna.storages.RDBStorage(URL.create("sqlite", database=str(path.resolve())).render_as_string())
+            stack.callback(storage.engine.dispose)  # Windows moves no open file
+            stack.callback(storage.remove_session)
+            study = optuna.create_study(storage=storage, study_name="zoo", direction=direction, load_if_exists=True)
             stored = study.user_attrs.get("zoo")
             if stored is None or not study.trials:
                 study.set_user_attr("zoo", {"format": FORMAT, **defined, "data": defined["data"] | {"path": None}})
@@ -92,10 +118,8 @@ def _study(out: Path, afresh: bool, direction: StudyDirection, defined: dict[str
                     "Repeat its command, give another out, or overwrite=true to replace it."
                 )
             yield study
-    except Timeout:
-        raise UserError(f"Another process is tuning in {out}. Use jobs= or cluster= to work in parallel.") from None
     except DatabaseError as error:
-        raise UserError(f"{out / STUDY} cannot be used ({error.orig}). Check the disk, or give another out.") from None
+        raise UserError(f"{path} cannot be used ({error.orig}). Check the disk, or give another out.") from None
 
 
 def _report(study: optuna.Study, out: Path, objective: Objective) -> dict[str, Any]:
