@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from datamodules.errors import UserError
 from datamodules.loading import load
 from zoo.transitions.drift import resolve
-from zoo.transitions.estimation import estimate
+from zoo.transitions.estimation import by_independence, by_predictability
 from zoo.transitions.expression import parse
 from zoo.transitions.record import Record, first_crossing
 from zoo.transitions.signals import Forcing
@@ -160,9 +160,8 @@ def test_formulas_agree_with_python(text):
     ],
 )
 def test_any_callable_is_a_drift(function, expected):
-    drift, _, estimated = resolve(function, LINE)
+    drift, _ = resolve(function, LINE)
     np.testing.assert_allclose(drift(LINE.x, LINE.t), expected, strict=True)
-    assert not estimated
 
 
 @pytest.mark.parametrize("function", [lambda: 0, lambda x, t, a: x, lambda t, x: x, lambda x: None, math.log])
@@ -181,24 +180,24 @@ def stepped(drift, forcing, dt, start=0.0):
 @pytest.mark.parametrize("centre", [0, 1000])
 def test_the_drift_of_a_noisy_double_well_is_estimated(centre):
     noise = np.random.default_rng(0).normal(0, 0.7 / 0.02**0.5, 30_000)
-    text, grid = estimate(stepped(lambda x: x - centre - (x - centre) ** 3, noise, 0.02, centre)), LINE.x * 0.6
+    text, grid = by_independence(stepped(lambda x: x - centre - (x - centre) ** 3, noise, 0.02, centre)), LINE.x * 0.6
     np.testing.assert_allclose(parse(text)(grid + centre, grid), grid - grid**3, atol=0.15)
 
 
 def test_the_drift_is_estimated_under_a_smooth_forcing_where_least_squares_fails():
     forcing = np.convolve(np.random.default_rng(0).normal(size=30_000), np.hanning(20), "valid")
     record = stepped(lambda x: -2 * x, forcing, 0.01)
-    assert np.diff(parse(estimate(record))(np.array([-0.2, 0.2]), 0))[0] / 0.4 == pytest.approx(-2, abs=0.3)
+    assert np.diff(parse(by_independence(record))(np.array([-0.2, 0.2]), 0))[0] / 0.4 == pytest.approx(-2, abs=0.3)
     assert np.polyfit(record.x[:-1], np.diff(record.x) / 0.01, 1)[0] > -0.5
 
 
 def test_no_force_is_made_up_for_a_series_that_nothing_confines():
-    assert "x" not in estimate(stepped(lambda x: 0.01 * x, np.random.default_rng(0).normal(size=300), 1))
+    assert "x" not in by_independence(stepped(lambda x: 0.01 * x, np.random.default_rng(0).normal(size=300), 1))
 
 
 def test_under_a_deterministic_forcing_the_drift_is_found_even_where_x_has_not_been():
     x = load("bistable", seed=1004, length=900 + 2000).table.values[900:, 0]
-    found = parse(estimate(Record(x, np.arange(2000) / 100)))(LINE.x, LINE.t)
+    found = parse(by_predictability(Record(x, np.arange(2000) / 100)))(LINE.x, LINE.t)
     assert np.abs(x).max() < 1.5
     assert np.ptp(found - (LINE.x - LINE.x**3)) < 0.02
 

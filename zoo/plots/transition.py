@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from zoo.plots.style import BASELINE, EXTREME, MODEL, TRUTH, literal, panels, save, time_axis
 from zoo.transitions.evaluation import HALF
@@ -20,10 +21,18 @@ SCORES = {
 
 
 def plot_fan(result: Transition, title: str, path: Path) -> None:
-    """The recent past, the paths with their mean and band, and below them the chance to have crossed."""
+    """The recent past, the paths with their mean and band, and the chance to have crossed.
+
+    Beside them stands the whole record, with its early-warning indicators.
+    """
     frame, summary = result.forecast, result.summary
     past, time = result.past.iloc[-max(len(frame), 50) :], pd.Index(frame["time"])
-    figure, (fan, chance) = panels(2, size=(9, 2.8), sharex=True, height_ratios=(3, 1))
+    figure, (whole, fan, variance, merged, correlation, chance) = panels(
+        3, 2, size=(6.5, 2.1), sharex="col", width_ratios=(2, 3)
+    )
+    merged.remove()
+    fan.set_subplotspec(fan.get_gridspec()[:2, 1])
+    _plot_record(result, whole, variance, correlation)
     fan.fill_between(time, frame["lower"], frame["upper"], color=MODEL, alpha=0.2, linewidth=0, label="90 % band")
     fan.plot(time, frame["mean"], color=MODEL, linewidth=2.4, marker="o" * (len(frame) == 1), label="mean path")
     fan.plot(past.index, past, color=TRUTH, linewidth=1, label="observed")
@@ -38,10 +47,11 @@ def plot_fan(result: Transition, title: str, path: Path) -> None:
     fan.plot(time, shown.T, color=MODEL, alpha=0.15, linewidth=0.6, zorder=1)
     when = f", median at row {result.crossing_median}" if result.crossing_median is not None else ""
     truth = f" (truth: {summary['crossing_actual']})" if summary["crossing_actual"] is not None else ""
-    fan.set(
-        ylabel=literal(past.name),
-        title=literal(f"{title}, from row {summary['origin']}: probability {result.probability:.2f}{when}{truth}"),
+    doubt = "cannot tell; " * summary["cannot_tell"]
+    figure.suptitle(
+        literal(f"{title}, from row {summary['origin']}: {doubt}probability {result.probability:.2f}{when}{truth}")
     )
+    fan.set(ylabel=literal(past.name))
     chance.fill_between(time, frame["p_crossed"], color=MODEL, alpha=0.5, linewidth=0, step="post")
     chance.set(ylabel="P(crossed)", ylim=(0, 1.02))
     for axis in (fan, chance):
@@ -49,6 +59,18 @@ def plot_fan(result: Transition, title: str, path: Path) -> None:
     time_axis(chance, time)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     save(figure, path)
+
+
+def _plot_record(result: Transition, whole: Axes, *axes: Axes) -> None:
+    whole.plot(result.past.index, result.past, color=TRUTH, linewidth=0.6)
+    whole.axhline(result.summary["level"], color=EXTREME, linewidth=1)
+    whole.set(ylabel=literal(result.past.name))
+    for axis, (name, values) in zip(axes, result.indicators.items(), strict=True):
+        axis.plot(values.index, values, color=MODEL, linewidth=1)
+        trend, chance = result.summary[f"{name}_trend"], result.summary[f"{name}_p_value"]
+        tested = "" if trend is None else f": τ = {trend:.2f}, p = {chance:.2g}"
+        axis.set_title(f"rolling {name}{tested}", fontsize="medium")
+    time_axis(axes[-1], result.past.index)
 
 
 def plot_scores(scores: pd.DataFrame, title: str, path: Path) -> None:

@@ -1,35 +1,21 @@
-"""The force field F: from a formula, from a function, or estimated from the series."""
+"""The force field F: from a formula or from a function."""
 
 import inspect
-import logging
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from datamodules.errors import UserError
-from zoo.transitions.estimation import estimate
 from zoo.transitions.expression import Drift, parse
 from zoo.transitions.record import Record
-
-log = logging.getLogger(__name__)
 
 ESTIMATE = "estimate"
 Given = str | float | Callable[..., Any] | None
 
 
-def resolve(given: Given, past: Record) -> tuple[Drift, str, bool]:
-    """The drift, checked on `past`; its formula or name; and whether it was estimated."""
-    estimated = given is None or given == ESTIMATE
-    if estimated:
-        given = estimate(past)
-        log.warning(
-            "No drift was given, so a polynomial was estimated from the data: %s. It may fail outside the range "
-            "of x, %.4g to %.4g. If you know the drift, give it with drift=FORMULA.",
-            given,
-            past.x.min(),
-            past.x.max(),
-        )
+def resolve(given: Given, past: Record) -> tuple[Drift, str]:
+    """A formula or function as the drift, checked on `past`; and its text or name."""
     if callable(given):
         drift, text = _on_arrays(given, past), getattr(given, "__name__", type(given).__name__)
     else:
@@ -42,7 +28,7 @@ def resolve(given: Given, past: Record) -> tuple[Drift, str, bool]:
             f"The drift is undefined, or far too large, at x = {past.x[row]:.6g}, t = {past.t[row]:.6g}, where the "
             "series has been. Check its powers, roots, logarithms and divisions."
         )
-    return drift, text, estimated
+    return drift, text
 
 
 def _on_arrays(function: Callable[..., Any], past: Record) -> Drift:

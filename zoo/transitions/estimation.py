@@ -1,14 +1,14 @@
 """A polynomial drift, from the slow series alone.
 
 Regressing x' on x fails under a smooth forcing: then E[x' | x] = 0 whatever F is. Two other facts tell F from f.
-Both estimators work on z, the standardised x, and give the coefficients of its powers.
+Both estimators work on z, the standardised x, and give a formula whose constant takes up the mean of f.
 """
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.polynomial import Polynomial
 from scipy.linalg import cho_factor, cho_solve
 
+from zoo.transitions.expression import polynomial, shifted
 from zoo.transitions.record import Record
 from zoo.transitions.signals import RULES, step_means
 
@@ -17,44 +17,45 @@ LAGS, FEATURES, ITERATIONS = 8, 200, 12
 LEAST_ROWS, MOST_ROWS = 1000, 5000
 
 
-def estimate(past: Record) -> str:
-    """F(x) as a formula. Its constant term takes up the mean of the forcing."""
-    centre, scale, slopes = past.x.mean(), past.x.std(), np.diff(past.x) / past.step
-    z = (past.x - centre) / scale
-    recent = z[-MOST_ROWS:], slopes[1 - MOST_ROWS :]
-    weights = _by_predictability(*recent) if len(z) >= LEAST_ROWS and np.ptp(recent[1]) else None
-    if weights is None:
-        weights = _by_independence(z[:-1], slopes)
-    # Far from 0, powers of x itself would cancel each other's digits.
-    shift = float(f"{centre:.6g}") if abs(centre) > 10 * scale else 0.0
-    variable = f"(x - {shift:g})".replace("- -", "+ ") if shift else "x"
-    coefficients = Polynomial(weights)(Polynomial([shift - centre, 1]) / scale).coef
-    names = ["", f"*{variable}", *(f"*{variable}**{power}" for power in range(2, len(coefficients)))]
-    terms = [f"{value:.6g}{name}" for value, name in zip(coefficients, names, strict=False)]
-    return " + ".join(terms).replace("+ -", "- ")
+def by_predictability(past: Record) -> str | None:
+    """The F that makes f = x' − F best predictable from its own past, or None if that does not settle F.
 
-
-def _by_predictability(z: np.ndarray, slopes: np.ndarray) -> np.ndarray | None:
-    """The F that makes f = x' − F(x) best predictable from its own past, or None if that does not settle F.
-
-    A deterministic f follows from its last few values, and any trace of x in it spoils that. Under a random f the
-    slope of F makes no difference, which is how that case is told.
+    A deterministic f follows from its last few values, and any trace of x in it spoils that, as does a trend. Under
+    a random f the slope of F makes no difference, which is how that case is told.
     """
+    if len(past) < LEAST_ROWS or not np.ptp(slopes := np.diff(past.x[-MOST_ROWS:]) / past.step):
+        return None
+    centre, scale, t = past.x.mean(), past.x.std(), past.t[-MOST_ROWS:]
+    z = (past.x[-MOST_ROWS:] - centre) / scale
     powers = step_means(np.vander(z, DEGREES[-1] + 1, increasing=True).T[1:], "quintic")
     lag, unit = len(RULES["quintic"]) // 2 - 1, slopes.std()
     rates, weights, fits = slopes[lag:-lag] / unit, np.zeros(0), []
     for degree in DEGREES:
-        weights, least = np.pad(weights, (0, degree - len(weights))), np.inf
-        for _ in range(ITERATIONS):
-            error, change = _gauss_newton(rates - weights @ powers[:degree], powers[:degree])
-            if not error < 0.99 * least:
-                break
-            least, best, weights = error, weights, weights + change
-        fits.append((least, weights := best))
-    error, weights = next(fit for fit in fits if fit[0] <= 1.1 * least)
-    drift = weights @ powers[: len(weights)]
+        fits.append(_refine(rates, powers[:degree], np.pad(weights, (0, degree - len(weights)))))
+        weights = fits[-1][1]
+    error, weights = next(fit for fit in fits if fit[0] <= 1.1 * fits[-1][0])
+    terms, trend = powers[: len(weights)], ""
+    timed = np.vstack([terms, step_means((t - t.mean()) / t.std(), "quintic")])
+    less, more = _refine(rates, timed, np.r_[weights, 0])
+    drift = weights @ terms
+    if 1.1 * less < error:
+        error, weights, drift = less, more[:-1], more @ timed
+        trend = f" + {unit * more[-1] / t.std():.6g}*{shifted('t', t.mean(), 12)}".replace("+ -", "- ")
     tilted = (_gauss_newton(rates - drift + sign * drift.std() * powers[0], powers)[0] for sign in (-1, 1))
-    return unit * np.r_[np.mean(rates - drift), weights] if min(tilted) > 1.5 * error else None
+    if not min(tilted) > 1.5 * error:
+        return None
+    return polynomial(unit * np.r_[np.mean(rates - drift), weights], centre, scale) + trend
+
+
+def _refine(rates: np.ndarray, terms: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+    """The least error that Gauss–Newton steps reach from `weights` of the `terms` [k, rows], and its weights."""
+    least, best = np.inf, weights
+    for _ in range(ITERATIONS):
+        error, change = _gauss_newton(rates - weights @ terms, terms)
+        if not error < 0.99 * least:
+            break
+        least, best, weights = error, weights, weights + change
+    return least, best
 
 
 def _gauss_newton(forcing: np.ndarray, powers: np.ndarray) -> tuple[float, np.ndarray]:
@@ -74,13 +75,14 @@ def _gauss_newton(forcing: np.ndarray, powers: np.ndarray) -> tuple[float, np.nd
     return float(errors.std()), np.linalg.lstsq(jacobian, errors, rcond=None)[0]
 
 
-def _by_independence(z: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def by_independence(past: Record) -> str:
     """The F for which f is independent of where x was before f's memory τ began: E[(x' − F(x)) x(t − τ)ᵏ] = 0.
 
     For a white forcing τ = 0, and this is least squares. The degree is the highest whose term clearly confines x,
     or 0 if none does.
     """
-    delay = _memory(slopes)
+    centre, scale, slopes = past.x.mean(), past.x.std(), np.diff(past.x) / past.step
+    z, delay = (past.x[:-1] - centre) / scale, _memory(slopes)
     for degree in reversed(DEGREES):
         powers = np.vander(z, degree + 1, increasing=True)
         now, earlier = powers[delay:], powers[: len(z) - delay]
@@ -89,8 +91,8 @@ def _by_independence(z: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         moments = earlier * (slopes[delay:] - now @ weights)[:, None]
         blocks = np.add.reduceat(moments, np.arange(0, len(moments), 4 * delay + 1))
         if weights[-1] < -2 * np.linalg.norm(blocks @ inverse[-1]):
-            return weights
-    return np.array([slopes.mean()])
+            return polynomial(weights, centre, scale)
+    return polynomial(np.array([slopes.mean()]), centre, scale)
 
 
 def _memory(slopes: np.ndarray) -> int:

@@ -13,14 +13,17 @@ from tqdm import tqdm
 from datamodules.dataset import Dataset
 from datamodules.errors import UserError, check_number
 from datamodules.loading import Data, is_named, load, option_keys
-from zoo.transitions.committee import CONTEXT, METHODS, Committee, Question
-from zoo.transitions.drift import Given, resolve
+from zoo.transitions.committee import CONTEXT, Committee, Question
+from zoo.transitions.drift import ESTIMATE, Given
 from zoo.transitions.forecast import level_of
+from zoo.transitions.limits import extrapolated, unforeseen
+from zoo.transitions.methods import answer
 from zoo.transitions.record import Record, first_crossing, record_of
 
 log = logging.getLogger(__name__)
 
 DEFAULTS = {"members": 20, "paths": 100, "history": 4000}
+COMPARED = ("forcing", "direct", "resampled")
 ALARM = 0.5
 HALF = 0.25
 """The Brier score of always answering one half, which is the base rate of these windows."""
@@ -113,20 +116,25 @@ def find_cases(runs: Iterable[Dataset], level: float | None, protocol: Protocol)
 def evaluate(cases: list[Case], committee: Committee, drift: Given, level: float, protocol: Protocol) -> pd.DataFrame:
     """One row for each method, lead, case and kind of window: the probability, and the median crossing's error."""
     leads, rows = sorted(set(protocol.leads)), []
+    if drift is None or drift == ESTIMATE:
+        log.warning("No drift was given, so it is estimated from the rows before the cases.")
     for group in tqdm(_groups(cases, level, protocol.fits), "Evaluating", unit="fit", leave=False, disable=None):
         first = cases[group[0]]
         stop = first.quiet - leads[-1] + 1
         past = first.record[stop - protocol.history : stop]
-        field, _, _ = resolve(drift, past)
-        questions = [Question(_contexts([cases[i] for i in group], lead), lead + protocol.slack) for lead in leads]
+        own = [cases[i] for i in group]
+        questions = [Question(_pasts(own, lead, protocol.history), lead + protocol.slack) for lead in leads]
         labels = {"case": group.repeat(2), "crosses": np.tile([True, False], len(group))}
-        for method in METHODS:
-            answer = committee.answer(method, field, past, questions)
-            log.debug("%s: %s", method, answer.facts)
-            for lead, question, paths in zip(leads, questions, answer.paths, strict=True):
+        for method in COMPARED:
+            made, facts = answer(method, committee, drift, level, past, questions)
+            log.debug("%s: %s", method, facts)
+            for lead, question, paths in zip(leads, questions, made, strict=True):
                 steps = pd.DataFrame(first_crossing(paths, question.record.x[:, -1:], level))
                 # Where every path diverged there is no warning, which counts as a probability of 0.
                 probability = steps.count(axis=1) / np.maximum(1, np.sum(~np.isnan(paths[..., 0]), 1))
+                if method == "forcing":
+                    unknown = extrapolated(question.record.x, level, facts)
+                    probability += (1 - probability) * unknown * unforeseen(len(past), question.steps, facts)
                 scores = {"probability": probability, "late": (steps.median(axis=1) - lead).where(labels["crosses"])}
                 rows.append(pd.DataFrame({"method": method, "lead": lead} | labels | scores))
     return pd.concat(rows, ignore_index=True)
@@ -141,10 +149,10 @@ def _groups(cases: list[Case], level: float, fits: int) -> list[np.ndarray]:
     return groups
 
 
-def _contexts(cases: list[Case], lead: int) -> Record:
+def _pasts(cases: list[Case], lead: int, rows: int) -> Record:
     """What precedes the origins `lead` steps before each case's crossing and quiet row: [2 × cases, rows]."""
-    records = [case.record.before(np.array([case.crossing, case.quiet]) - lead, CONTEXT) for case in cases]
-    return Record(np.concatenate([one.x for one in records]), np.concatenate([one.t for one in records]))
+    stops = [(case.record, row - lead + 1) for case in cases for row in (case.crossing, case.quiet)]
+    return Record.stack([record[stop - rows : stop] for record, stop in stops])
 
 
 def score(forecasts: pd.DataFrame) -> pd.DataFrame:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from datamodules.errors import UserError, unknown
 
@@ -100,3 +101,22 @@ def _quoted(node: ast.expr) -> str:
 
 def _short(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:60] + "…")
+
+
+def polynomial(weights: np.ndarray, centre: float, scale: float) -> str:
+    """The formula in x of the polynomial in (x − `centre`) / `scale` with these `weights`, lowest power first.
+
+    >>> polynomial(np.array([0.0, -2.0]), 1, 0.5)
+    '4 - 4*x'
+    """
+    # Far from 0, powers of x itself would cancel each other's digits.
+    shift = float(f"{centre:.6g}") if abs(centre) > 10 * scale else 0.0
+    variable, coefficients = shifted("x", shift, 6), Polynomial(weights)(Polynomial([shift - centre, 1]) / scale).coef
+    names = ["", f"*{variable}", *(f"*{variable}**{power}" for power in range(2, len(coefficients)))]
+    terms = [f"{value:.6g}{name}" for value, name in zip(coefficients, names, strict=False)]
+    return " + ".join(terms).replace("+ -", "- ")
+
+
+def shifted(name: str, by: float, digits: int) -> str:
+    """The formula of a variable less a number."""
+    return f"({name} - {by:.{digits}g})".replace("- -", "+ ") if by else name

@@ -13,9 +13,12 @@ from datamodules.loading import Data, load, option_keys
 from zoo.parallel import Workers
 from zoo.storage.checkpoint import plain
 from zoo.storage.registry import default_settings, model_class
-from zoo.transitions.committee import CONTEXT, METHODS, Committee, Question, member_settings
-from zoo.transitions.drift import Given, resolve
-from zoo.transitions.record import LEAST_ROWS, Record, first_crossing, record_of, slow_column
+from zoo.transitions.committee import Committee, Question, member_settings
+from zoo.transitions.drift import Given
+from zoo.transitions.indicators import early_warnings
+from zoo.transitions.limits import base_rate, extrapolated, unforeseen
+from zoo.transitions.methods import METHODS, answer
+from zoo.transitions.record import LEAST_ROWS, Record, driver_of, first_crossing, record_of, slow_column, with_driver
 
 log = logging.getLogger(__name__)
 
@@ -36,35 +39,39 @@ class Transition:
 
     Attributes:
         summary: What `transition.json` holds.
-        paths: The committee's paths of x, [paths, horizon].
+        paths: The paths of x, [paths, horizon].
         forecast: For each step after the origin: row, time, mean, lower and upper (90 %), p_crossed (by then), and
             actual where the data goes on.
         past: The values that were learned from, by time.
+        indicators: Their rolling variance and lag-1 autocorrelation, by time.
     """
 
     summary: dict[str, Any]
     paths: np.ndarray
     forecast: pd.DataFrame
     past: pd.Series
+    indicators: pd.DataFrame
 
     @property
     def probability(self) -> float:
-        """The share of paths that reach the level within the horizon."""
+        """The chance of reaching the level within the horizon."""
         return self.summary["probability"]
 
     @property
     def crossing_median(self) -> int | None:
-        """The median row at which those paths first reach it, or None if none does."""
+        """The median row at which the paths first reach it, or None if none does."""
         return self.summary["crossing_median"]
 
     def __repr__(self) -> str:
-        return f"Transition(probability={self.probability:.3g}, crossing_median={self.crossing_median})"
+        doubt = ", cannot_tell=True" if self.summary["cannot_tell"] else ""
+        return f"Transition(probability={self.probability:.3g}, crossing_median={self.crossing_median}{doubt})"
 
 
 def transition(
     data: Data,
     *,
     drift: Given = None,
+    driver: str | None = None,
     level: float | None = None,
     origin: int | None = None,
     horizon: int = 400,
@@ -85,14 +92,16 @@ def transition(
     Args:
         data: A DataFrame, Series or array, a path, a name from `zoo list`, or a `Dataset`.
         drift: A formula in x and t, or a function of (x, t) or of x. By default the data set's own; without one,
-            or with "estimate", a polynomial is estimated.
+            or with "estimate", a polynomial is estimated, which may change with time.
+        driver: A measured column with which the drift may change. It is read up to the origin, and extrapolated.
         level: The value to cross, from either side; by default the data set's own.
         origin: The last row that is read, counted from 0; by default the last of the data.
         horizon: The steps after it.
-        method: "forcing", or a baseline: "direct" forecasts x itself, and "resampled" replays past forcing.
+        method: "forcing" forecasts the forcing where that is possible, and else is "langevin", which takes it as
+            random. The baselines are "direct", which forecasts x itself, and "resampled", which replays past forcing.
         model: The members' model.
         members: How many are fitted.
-        paths: How many paths they draw between them, where their errors have to be added; else one each.
+        paths: How many paths are drawn where anything is random; else each member gives one.
         history: The most rows up to the origin that are learned from.
         rule: How the drift is averaged over a step: "euler", "trapezoid", "quintic", or "auto" to select one.
         noise: Noise on the members' inputs in training, as a share of their deviation, or "auto" to select it.
@@ -107,7 +116,8 @@ def transition(
     for_model = member_settings(model) | {key: settings.pop(key) for key in own if key in settings}
     keys = plain({"members": members, "paths": paths, "rule": rule, "noise": noise, "seed": seed})
     committee = Committee(model, for_model, **keys, workers=Workers(plain(jobs), cluster))
-    return forecast(load(data, **settings), committee, method, drift, *plain([level, origin, horizon, history]))
+    dataset = load(data, **with_driver(settings, driver, data))
+    return forecast(dataset, committee, method, drift, *plain([level, origin, horizon, history]))
 
 
 def forecast(
@@ -130,28 +140,50 @@ def forecast(
         raise UserError(f"The series is exactly at level={level:g} at row {origin}. Give another origin or level.")
     summary = {"method": method, "level": level, "direction": "up" if past.x[-1] < level else "down"}
     summary |= {"origin": origin, "horizon": horizon, "rows_used": len(past)}
-    field = None
-    if method != "direct":
-        field, summary["drift"], summary["drift_estimated"] = resolve(dataset.drift if drift is None else drift, past)
-    question = Question(past.before(np.array([len(past) - 1]), min(CONTEXT, len(past))), horizon)
-    answer = committee.answer(method, field, past, [question])
-    paths = _usable(answer.paths[0][0])
+    if past.driver is not None and method in ("direct", "resampled"):
+        raise UserError(f"method={method} makes no use of the driver {driver_of(dataset)}. Leave one of them out.")
+    given, question = dataset.drift if drift is None else drift, Question(Record.stack([past]), horizon)
+    ((made,),), facts = answer(method, committee, given, level, past, [question])
+    paths = _usable(made)
+    if facts.get("drift_estimated"):
+        log.warning(
+            "No drift was given, so a polynomial was estimated from the data: %s. It may fail outside the range "
+            "of x, %.4g to %.4g. If you know the drift, give it with drift=FORMULA.",
+            facts["drift"],
+            past.x.min(),
+            past.x.max(),
+        )
 
     steps, future = first_crossing(paths, past.x[-1], level), _future(dataset, origin, horizon)
     crossed = np.sort(steps[~np.isnan(steps)])
     frame = pd.DataFrame({"row": origin + np.arange(1, horizon + 1)})
     frame["time"], frame["mean"] = table.clock.after(table.time[origin], horizon), paths.mean(0)
     frame["lower"], frame["upper"] = np.quantile(paths, [0.05, 0.95], axis=0)
-    frame["p_crossed"] = np.searchsorted(crossed, np.arange(1, horizon + 1), side="right") / len(paths)
+    ahead, outside = np.arange(1, horizon + 1), bool(extrapolated(past.x, level, facts))
+    shares = np.searchsorted(crossed, ahead, side="right") / len(paths)
+    falls_back = outside and method in ("forcing", "langevin")
+    frame["p_crossed"] = shares + (1 - shares) * falls_back * unforeseen(len(past), ahead, facts)
     if not np.isnan(future).all():
         frame["actual"] = future
     actual = first_crossing(future, past.x[-1], level)
-    result = _crossing(crossed, len(paths), frame) | {
-        "crossing_actual": None if np.isnan(actual) else origin + int(actual)
-    }
-    counts = {"paths": len(paths), "paths_dropped": answer.paths[0].shape[1] - len(paths)}
+    result = _crossing(crossed, frame) | {"crossing_actual": None if np.isnan(actual) else origin + int(actual)}
+    beyond_reach = horizon > facts.get("reach", 0)
+    result |= {"share_of_paths": float(shares[-1]), "base_rate": base_rate(past.x, level, horizon)}
+    result |= {"beyond_reach": beyond_reach, "extrapolated": outside}
+    result["cannot_tell"] = bool(outside and beyond_reach and shares[-1] <= 0.5)
+    if result["cannot_tell"] and falls_back:
+        log.warning(
+            "This record cannot tell whether x will reach %g: it has only been between %.4g and %.4g, and what lies "
+            "beyond may be unlike that. The probability is that of its own trend and fluctuations, plus the base "
+            "rate of something not yet seen. Give drift=FORMULA, or a record that holds such a transition.",
+            level,
+            past.x.min(),
+            past.x.max(),
+        )
+    summary |= {"driver": driver_of(dataset)} | facts | {"paths": len(paths), "paths_dropped": len(made) - len(paths)}
     known = pd.Series(past.x, table.time[origin + 1 - len(past) : origin + 1], name=dataset.target[0])
-    return Transition(result | summary | answer.facts | counts, paths, frame, known)
+    curves, trends = early_warnings(past.x, committee.seed)
+    return Transition(result | summary | trends, paths, frame, known, pd.DataFrame(curves, known.index))
 
 
 def level_of(dataset: Dataset, level: float | None) -> float:
@@ -206,9 +238,9 @@ def _usable(paths: np.ndarray) -> np.ndarray:
     return pd.DataFrame(kept).ffill(axis=1).to_numpy()
 
 
-def _crossing(steps: np.ndarray, paths: int, frame: pd.DataFrame) -> dict[str, Any]:
+def _crossing(steps: np.ndarray, frame: pd.DataFrame) -> dict[str, Any]:
     """The probability, and the quantiles of the row of crossing among the paths that cross."""
-    result = {"probability": len(steps) / paths, **dict.fromkeys([*QUANTILES, "crossing_median_time"])}
+    result = {"probability": float(frame["p_crossed"].iloc[-1]), **dict.fromkeys([*QUANTILES, "crossing_median_time"])}
     if len(steps):
         at = {key: int(np.quantile(steps, share, method="inverted_cdf")) - 1 for key, share in QUANTILES.items()}
         result |= {key: int(frame["row"].iloc[index]) for key, index in at.items()}

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from datamodules.dataset import Dataset
 from datamodules.module import SeriesData
+from datamodules.splits import VAL
 from datamodules.table import Table
 from zoo.core.forecaster import Forecaster
 from zoo.forecasting.contract import Noise
@@ -46,23 +47,38 @@ class Member:
     seed: int
     noise: float
     series: np.ndarray
-    windows: Rollouts
-    questions: Sequence[Rollouts]
-    paths: int
+    windows: Rollouts | None = None
+    questions: Sequence[Rollouts] = ()
+    paths: int = 0
 
 
 def fit_and_forecast(member: Member) -> list[np.ndarray]:
     """The forecasts [origins, paths, steps] for the windows, with one plain path each, then for each question."""
+    assert member.windows is not None
+    with _one_thread():
+        model, _ = _fit(member)
+        with model.held_out():
+            held_out = roll(model, *member.windows)
+        noise = partial(model.noise, rng=np.random.default_rng([member.seed, 1])) if member.paths else None
+        return [held_out, *(roll(model, *asked, member.paths or 1, noise) for asked in member.questions)]
+
+
+def held_out_errors(member: Member) -> np.ndarray:
+    """The one-step errors on the validation range, which is the end of the series."""
+    with _one_thread():
+        model, data = _fit(member)
+        with torch.no_grad(), model.held_out():
+            forecasts = model(torch.tensor(member.series)[None, :-1, None])[0][0, :, 0, 0].numpy()
+    return (member.series[1:] - forecasts)[data.part[1:] == VAL]
+
+
+def _fit(member: Member) -> tuple[Forecaster, SeriesData]:
     dataset = Dataset(Table.from_array(member.series[:, None], ["signal"]), ("signal",))
     data = SeriesData(dataset, test_size=0, val_size=VAL_SHARE, train_noise=member.noise, seed=member.seed)
     model = create(member.model, **member.settings, seed=member.seed)
     model.calibrates = member.paths > 0
-    with _one_thread():
-        train(model, data)
-        with model.eval().held_out():
-            held_out = roll(model, *member.windows)
-        noise = partial(model.noise, rng=np.random.default_rng([member.seed, 1])) if member.paths else None
-        return [held_out, *(roll(model, *asked, member.paths or 1, noise) for asked in member.questions)]
+    train(model, data)
+    return model.eval(), data
 
 
 def roll(

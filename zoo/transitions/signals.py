@@ -1,9 +1,11 @@
 """What a committee forecasts, and how paths of x follow from that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import comb
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.signal import lfilter
 
 from zoo.transitions.expression import Drift
 from zoo.transitions.record import Record
@@ -15,6 +17,8 @@ RULES = {
 }
 """The mean of F over one step, as weights of the rows around it. Their errors are of order dt, dt² and dt⁶."""
 MOST_SUBSTEPS, RUNAWAY = 20, 1e6
+ORDER = 6
+"""Differences of this order leave next to nothing of a smooth x."""
 
 
 class Signal(Protocol):
@@ -65,14 +69,18 @@ class Forcing:
 
     That mean is a function of the fast system's state alone, as f is, and needs no derivative of x. What the rule
     misses of F depends on x, and acts as noise that chaos amplifies.
+
+    Measurement noise is magnified by the differences. Against it the series is s[i] = `smoothing` s[i − 1] +
+    (1 − `smoothing`) f[i], which reads only the past, and can be undone, so that its delay costs no lead.
     """
 
     drift: Drift
     rule: str
+    smoothing: float = 0.0
 
     @property
     def facts(self) -> dict[str, Any]:
-        return {"rule": self.rule}
+        return {"rule": self.rule, "smoothing": self.smoothing}
 
     @property
     def lag(self) -> int:
@@ -80,7 +88,19 @@ class Forcing:
 
     def read(self, record: Record) -> np.ndarray:
         slopes = np.diff(record.x)[..., self.lag : len(record) - 1 - self.lag] / record.step
-        return slopes - step_means(self.drift(record.x, record.t), self.rule)
+        forcing, kept = slopes - step_means(self.drift(record.x, record.t), self.rule), self.smoothing
+        return lfilter([1 - kept], [1, -kept], forcing, zi=kept * forcing[..., :1])[0] if kept else forcing
+
+    def measurement_noise(self, record: Record) -> float:
+        """The deviation of the white noise on x that would explain all the roughness of the forcing."""
+        differences = np.diff(replace(self, smoothing=0).read(record) * record.step, ORDER - 1)
+        return float(np.sqrt(np.mean(differences**2) / comb(2 * ORDER, ORDER)))
+
+    def unsmoothed(self, record: Record, forecasts: np.ndarray) -> np.ndarray:
+        """f itself, from forecasts [origins, paths, steps] of this series after `record`."""
+        last = np.repeat(self.read(record)[:, None, -1:], forecasts.shape[1], 1)
+        before = np.concatenate([last, forecasts[..., :-1]], 2)
+        return (forecasts - self.smoothing * before) / (1 - self.smoothing)
 
     def absurd(self, forecasts: np.ndarray, series: np.ndarray) -> np.ndarray:
         """All of a path that strays: the forcing stays in its range, whatever x does."""
@@ -89,7 +109,8 @@ class Forcing:
     @np.errstate(all="ignore")
     def paths(self, record: Record, forecasts: np.ndarray) -> np.ndarray:
         """Integrate. A path that runs away ends at a far bound, and is NaN after that, as where F is undefined."""
-        forcing, dt = forecasts[..., self.lag :], record.step
+        forcing = (self.unsmoothed(record, forecasts) if self.smoothing else forecasts)[..., self.lag :]
+        dt = record.step
         x, start = (np.repeat(last[:, -1:], forcing.shape[1], 1) for last in (record.x, record.t))
         size = 1 + np.abs(record.x).max()
         substeps, paths = self._substeps(record, 1e-7 * size), np.empty(forcing.shape)
@@ -100,7 +121,19 @@ class Forcing:
             x = np.where(np.abs(x) < RUNAWAY * size, x, np.nan)
         return paths
 
-    def _advance(self, x: np.ndarray, t: np.ndarray, f: np.ndarray, h: float) -> np.ndarray:
+    def mean_rate(self, record: Record) -> Drift:
+        """The mean of x' over one of the record's steps from (x, t), without a forcing."""
+        dt, substeps = record.step, self._substeps(record, 1e-7 * (1 + np.abs(record.x).max()))
+
+        def rate(x: np.ndarray, t: np.ndarray) -> np.ndarray:
+            moved = x
+            for part in range(substeps):
+                moved = self._advance(moved, t + part / substeps * dt, 0.0, dt / substeps)
+            return (moved - x) / dt
+
+        return rate
+
+    def _advance(self, x: np.ndarray, t: np.ndarray, f: np.ndarray | float, h: float) -> np.ndarray:
         """One step under a constant f: Euler's, which undoes his rule exactly, or else Runge and Kutta's."""
         k1 = self.drift(x, t) + f
         if self.rule == "euler":

@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 from datamodules.errors import UserError
 from datamodules.loading import load
@@ -10,6 +11,8 @@ from zoo.parallel import Workers
 from zoo.plots.transition import plot_fan, plot_scores
 from zoo.transitions import evaluation, forecast
 from zoo.transitions.committee import Committee
+from zoo.transitions.indicators import NAMES
+from zoo.transitions.record import with_driver
 from zoo.workflows.files import write_json
 from zoo.workflows.folder import check_out, open_folder
 from zoo.workflows.parts import Config, reading_arguments
@@ -31,27 +34,48 @@ def run(config: Config) -> None:
 def _forecast(config: Config, committee: Committee) -> None:
     data, options = reading_arguments(config)
     keys = {key: config[key] for key in ("method", "drift", "level", "origin", "horizon", "history")}
-    result, name = forecast.forecast(load(data, **options), committee, **keys), Path(data).stem
-    summary = result.summary
+    dataset = load(data, **with_driver(options, config["driver"], data))
+    result, name = forecast.forecast(dataset, committee, **keys), Path(data).stem
     with open_folder(config, f"transition-{name}") as folder:
         write_csv(result.forecast, folder.path / "transition.csv")
         plot_fan(result, name, folder.path / "transition.png")
-        write_json(folder.path / "transition.json", summary)
-    lines = [
-        "Probability {probability:.2f} of crossing {level:g} in the {horizon} steps after row {origin}.",
-        result.probability and "If so, at row {crossing_median} (90 %: {crossing_q05} to {crossing_q95}).",
-        summary["crossing_actual"] and "The data crosses at row {crossing_actual}.",
-        "reach" in summary
-        and "{members_kept} of {members} members voted. They follow held-out x for {reach:.0f} of {reach_limit} steps.",
-    ]
-    print("\n".join(line.format(**summary) for line in lines if line))
+        write_json(folder.path / "transition.json", result.summary)
+    print(_report(result.summary))
     log.info("Wrote %s", folder.out)
+
+
+def _report(summary: dict[str, Any]) -> str:
+    probability, source = summary["probability"], summary["paths_from"]
+    chance = f"{probability:.2f}" if probability >= 0.01 else f"{probability:.1g}"
+    if not probability:
+        chance = f"below {1 / summary['paths']:.1g}"
+    lines = [
+        summary["cannot_tell"] and "Cannot tell: the level lies outside the record, which shows no clear way there.",
+        "Probability {chance} of crossing {level:g} in the {horizon} steps after row {origin}.",
+        summary["crossing_median"] and "If so, at row {crossing_median} (90 %: {crossing_q05} to {crossing_q95}).",
+        summary["extrapolated"] and not summary["cannot_tell"] and "It extrapolates: x has never been at the level.",
+        summary["base_rate"] and "The record's own base rate is {base_rate:.2g}.",
+        summary["crossing_actual"] and "The data crosses at row {crossing_actual}.",
+        source == "committee"
+        and "{members_kept} of {members} members voted. They follow held-out x for {reach:.0f} of {reach_limit} steps.",
+        (summary.get("resampled_after") or summary["horizon"]) < summary["horizon"]
+        and "After {resampled_after} steps the paths follow the drift under resampled past forcing.",
+        source == "langevin"
+        and "The forcing is taken as random. The drift is changing with probability {drift_changes:.2f}.",
+        *(
+            f"Trend of the {name}: tau = {summary[f'{name}_trend']:.2f} (p = {summary[f'{name}_p_value']:.2g})."
+            for name in NAMES
+            if summary[f"{name}_trend"] is not None
+        ),
+    ]
+    return "\n".join(line.format(**summary, chance=chance) for line in lines if line)
 
 
 def _evaluate(config: Config, committee: Committee) -> None:
     if config["origin"] is not None or config["method"] != "forcing":
         raise UserError("evaluate=true chooses its own origins and runs every method. Leave out origin and method.")
     data, options = reading_arguments(config)
+    options = with_driver(options, config["driver"], data)
     protocol = evaluation.Protocol(**{key: config[key] for key in ("events", "leads", "slack", "history", "fits")})
     cases, dataset = evaluation.find_cases(evaluation.runs_of(data, **options), config["level"], protocol)
     drift = dataset.drift if config["drift"] is None else config["drift"]
