@@ -55,7 +55,7 @@ def race(runs: dict[str, Callable[[], Any]], rounds: int = ROUNDS) -> dict[str, 
 
 
 def report(title: str, times: dict[str, float], errors: dict[str, float], naive: float) -> None:
-    """A Markdown table. Speeds are relative to the faster back end of reservoirpy."""
+    """A Markdown table. Speeds are relative to the fastest way to run reservoirpy."""
     rival = min(seconds for name, seconds in times.items() if name.startswith("reservoirpy"))
     print(f"\n{title} (NRMSE of persistence: {naive:.2g})\n\n| | Seconds | Speed | NRMSE |\n|---|---|---|---|")
     for name, seconds in times.items():
@@ -110,7 +110,7 @@ def loop(paths: int, steps: int) -> None:
     runs = {ours.name: ours.rollout(warm, paths, steps)}
     runs |= {rival.name: rival.rollout(warm, sampled, steps) for rival in rivals}
     if paths > 1:
-        runs["its JAX nodes under a hand-written vmap"] = rivals[1].batched_rollout(warm, paths, steps)
+        runs["reservoirpy, its JAX nodes under a hand-written vmap"] = rivals[1].batched_rollout(warm, paths, steps)
     errors = {name: nrmse(run()[0, :SCORED_STEPS], truth) for name, run in runs.items()}
     times = race(runs, rounds=ROUNDS if paths > 1 else 3 * ROUNDS)
     for rival in rivals:

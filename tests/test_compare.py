@@ -7,6 +7,9 @@ from helpers import CASES, metrics_of, zoo_command
 from scipy.signal import lfilter
 
 from zoo.metrics.significance import diebold_mariano
+from zoo.workflows.batch import Job
+from zoo.workflows.files import write_json
+from zoo.workflows.reproduce import _values
 
 
 def test_compare_trains_what_is_missing_and_keeps_tasks_apart(cases):
@@ -59,3 +62,12 @@ def test_diebold_mariano_holds_its_size_and_has_power():
     # A shift of 2.8 standard errors is found four times in five.
     assert np.mean([diebold_mariano(row + 0.14) < 0.05 for row in noise]) == pytest.approx(0.8, abs=0.04)
     assert diebold_mariano(np.zeros(9)) is None
+
+
+@pytest.mark.parametrize(("better", "best"), [("lower", [1, 2]), ("higher", [3, 3])])
+def test_a_reproduced_figure_stands_beside_the_best_baseline(tmp_path, better, best):
+    jobs = [Job("train", {}, tmp_path / str(seed)) for seed in range(2)]
+    for job, linear in zip(jobs, (2, 4), strict=True):
+        scores = {"baseline/last/x": 6, "baseline/linear/x": linear, "baseline/season/x": None, "test/x": 0, "floor": 2}
+        write_json(job.out / "metrics.json", scores)
+    assert list(_values({"file": "metrics.json"}, jobs, "baseline/*/x", {"better": better, "over": "floor"})) == best

@@ -41,10 +41,11 @@ cases:
       - {label: overlap with the region, key: detect/iou, baseline: moving_mean/iou, at_least: 0.6}
   - label: kuroshio, 10,000 units
     settings: {data: kuroshio, model.units: 10000}
+    naive: {model: linear}
     seeds: 2
     figures:
-      - {label: RMSE at 1 frame, key: detect/rmse_step, baseline: persistence/rmse_step}
-      - {label: RMSE at 5 frames, key: detect/rmse_horizon, baseline: persistence/rmse_horizon}
+      - {label: RMSE at 1 frame, key: detect/rmse_step, baseline: detect/rmse_step}
+      - {label: RMSE at 5 frames, key: detect/rmse_horizon, baseline: detect/rmse_horizon}
   - label: kuroshio, a patch raised by 80
     settings: {data: kuroshio, data.shift: 80}
     seeds: 2

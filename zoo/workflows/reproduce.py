@@ -4,6 +4,7 @@ import json
 import logging
 import re
 from collections.abc import Iterator
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ log = logging.getLogger(__name__)
 
 Case = dict[str, Any]
 """An entry of a paper's `cases`; docs/architecture.md describes its keys."""
-HEADER = ("Experiment", "Figure", "Paper", "Ours", "Seeds", "Naive baseline", "Target", "CPU s")
+HEADER = ("Experiment", "Figure", "Paper", "Ours", "Seeds", "Best baseline", "Target", "CPU s")
 
 
 def run(config: Config) -> None:
@@ -64,22 +65,30 @@ def _jobs(case: Case, folder: Path, config: Config) -> tuple[list[Job], list[Job
     label = re.sub(r"\W+", "-", case["label"]).strip("-")
 
     def job(name: str, changes: dict[str, Any]) -> Job:
-        return Job(case["command"], compose(case["command"], settings | changes), folder / f"{label}-{name}")
+        kept = {key: value for key, value in settings.items() if not (key.startswith("model.") and "model" in changes)}
+        return Job(case["command"], compose(case["command"], kept | changes), folder / f"{label}-{name}")
 
     ours = [job(f"seed{seed}", dict.fromkeys(case["seeded"], seed)) for seed in seeds]
     return ours, [job("naive", case["naive"])] if "naive" in case else ours
 
 
-def _values(case: Case, jobs: list[Job], key: str | None, over: str | None) -> pd.Series:
+def _values(case: Case, jobs: list[Job], keys: str | list[str] | None, figure: Case) -> pd.Series:
+    """A figure in each run. Where several keys or a pattern are given, it is that of the one with the best mean."""
+    if not keys:
+        return pd.Series([np.nan])
     results = pd.DataFrame([json.loads((job.out / case["file"]).read_bytes()) for job in jobs])
-    return (results[key].astype(float) if key else pd.Series([np.nan])) / (results[over] if over else 1)
+    patterns = [keys] if isinstance(keys, str) else keys
+    found = [key for one in patterns for key in [key for key in results if fnmatchcase(key, one)] or [one]]
+    values = results[found].astype(float)
+    best = values.mean(skipna=False).sort_values(ascending=figure.get("better") != "higher").index[0]
+    return values[best] / (results[figure["over"]] if "over" in figure else 1)
 
 
 def _rows(paper: str, case: Case, jobs: list[Job], naive_jobs: list[Job]) -> Iterator[dict[str, Any]]:
     seconds = np.mean([float((job.out / SECONDS).read_text()) for job in jobs])
     for figure in case["figures"]:
-        ours = _values(case, jobs, figure["key"], figure.get("over"))
-        naive = _values(case, naive_jobs, figure.get("baseline"), figure.get("over"))
+        ours = _values(case, jobs, figure["key"], figure)
+        naive = _values(case, naive_jobs, figure.get("baseline"), figure)
         low, high = figure.get("at_least", -np.inf), figure.get("at_most", np.inf)
         aimed = np.isfinite(low) or np.isfinite(high)
         yield {
