@@ -10,7 +10,7 @@
 # model= and data= take a name from `zoo list`, by default esn and lienard; data= also takes your file.
 # model.KEY sets a model's setting, and trainer.KEY an argument of Lightning's Trainer, such as max_epochs.
 # data.KEY: target, inputs, time, id, leads, test_size, val_size, train_size, threshold, tail, train_noise,
-# test_noise, seed, and the settings of the system or of the file reader.
+# test_noise, outliers, seed, and the settings of the system or of the file reader.
 defaults:
   - model: esn
   - data: lienard
@@ -21,6 +21,7 @@ seed: 0  # of the model; data.seed is that of the data
 out: null  # the run folder; by default a new one under runs/
 overwrite: false  # replace a run that out already holds
 level: 0.9  # the share of outcomes that lower and upper should enclose
+within: null  # the horizons of the warnings that are scored; by default [4,8,12], or with data.leads those
 init: null  # a checkpoint or pretrained model to fine-tune; it decides the model
 config: null  # a YAML file of settings, such as best.yaml or a run's config.yaml
 resume: null  # the folder of an interrupted run

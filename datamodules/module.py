@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,26 @@ from typing import Any
 import numpy as np
 from pytorch_lightning import LightningDataModule
 
-from datamodules.errors import UserError, check_number
-from datamodules.loading import Data, Names, load
-from datamodules.splits import TEST, TRAIN, VAL, Size, check_size, count, range_lengths, series_spans, split
+from datamodules.errors import UserError, check_choice, check_number
+from datamodules.loading import Data, Names, is_named, load
+from datamodules.outliers import DROPPED, RULES, as_missing, find_outliers, report
+from datamodules.splits import (
+    LEAST_TRAIN,
+    LEAST_VAL,
+    TEST,
+    TRAIN,
+    VAL,
+    Size,
+    check_size,
+    count,
+    range_lengths,
+    series_bounds,
+    series_spans,
+    split,
+)
 from datamodules.threshold import resolve_threshold
 
-LEAST_TRAIN, LEAST_VAL = 12, 4
+LARGEST = 1e100
 
 
 class SeriesData(LightningDataModule):
@@ -36,6 +50,8 @@ class SeriesData(LightningDataModule):
         train_noise: Gaussian noise on the inputs before the test range, as a share of their deviation.
         test_noise: The same in the test range.
         seed: The seed of a simulation and of the noise.
+        outliers: `drop` treats a lone, wild value before the test range as missing, and `keep` learns from it.
+            By default `drop`, and `keep` for a named data set.
         options: Settings of the named source, or of the file reader.
 
     Attributes:
@@ -59,6 +75,7 @@ class SeriesData(LightningDataModule):
         train_noise: float = 0.0,
         test_noise: float = 0.0,
         seed: int = 0,
+        outliers: str | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
@@ -79,6 +96,10 @@ class SeriesData(LightningDataModule):
 
         self.table = self.measured = dataset.table
         self.part = split(self.table, self.val_size, self.test_size)
+        self.outliers = outliers or ("keep" if is_named(data) else "drop")
+        check_choice("data.outliers", self.outliers, RULES)
+        if self.outliers == "drop" and (self.part < TEST).any():
+            self._drop_outliers()
         positions = self.table.locate(self.target)
         self.actual = np.where(self.table.observed[:, positions], self.table.values[:, positions], np.nan)
         if train_size is not None:
@@ -95,9 +116,15 @@ class SeriesData(LightningDataModule):
         assert self.trainer is not None
         return self.trainer.lightning_module.train_dataloader()
 
+    def val_dataloader(self) -> Any:
+        """One batch, the module itself: a forecast reads whole series."""
+        return _OneBatch(self)
+
     def test_dataloader(self) -> Any:
-        """One batch, the module itself: a backtest reads whole series."""
-        return iter([self])
+        return _OneBatch(self)
+
+    def predict_dataloader(self) -> Any:
+        return _OneBatch(self)
 
     @property
     def is_short(self) -> bool:
@@ -108,9 +135,15 @@ class SeriesData(LightningDataModule):
         """The same training and validation ranges, with the test range removed."""
         return self._copy(self.part < TEST)
 
+    def without_truths(self, rows: np.ndarray) -> "SeriesData":
+        """The same data, in which the rows of the mask `rows` are read by models but not scored."""
+        other = self._copy(np.ones(len(rows), dtype=bool))
+        other.actual = np.where(rows[:, None], np.nan, self.actual)
+        return other
+
     def first_series(self, rows: int, part: int) -> "SeriesData":
         """The first whole series, at least one, that hold no more than `rows` rows of a part."""
-        stops = np.array([stop for _, stop in series_spans(self.table)])
+        stops = series_bounds(self.table)[1:]
         held = np.cumsum(np.add.reduceat(self.part == part, np.r_[0, stops[:-1]], dtype=np.int64))
         last = max(np.searchsorted(held, rows, side="right") - 1, np.argmax(held > 0))
         return self._copy(np.arange(len(self.table)) < stops[last])
@@ -164,6 +197,19 @@ class SeriesData(LightningDataModule):
         self.table, self.part, self.actual = table, self.part[keep], self.actual[keep]
         self.dataset = replace(self.dataset, table=table, continuations=None, anomalies=None)
 
+    def _drop_outliers(self) -> None:
+        """The test range neither helps to find them nor loses any: its scores count every row."""
+        table, known = self.table, self.part < TEST
+        columns = table.locate(list(dict.fromkeys(self.target + self.inputs)))
+        dropped = np.zeros(table.values.shape, dtype=bool)
+        dropped[known] = find_outliers(table if known.all() else table.take(known), columns)
+        if dropped.any():
+            report(table, dropped, DROPPED)
+            self.table = self.measured = as_missing(table, dropped)
+        if not known.all():
+            tested = find_outliers(self.table, columns) & ~known[:, None]
+            report(table, tested, "It lies in the test range, and is scored as it is.")
+
     def _shorten(self, train_size: Size) -> None:
         keep = np.ones(len(self.table), dtype=bool)
         for start, stop in series_spans(self.table):
@@ -179,13 +225,31 @@ class SeriesData(LightningDataModule):
     def _check(self) -> None:
         if not self._long_enough():
             raise UserError(self._too_short())
+        if (largest := np.abs(self.table.values[:, self.table.locate(self.target + self.inputs)]).max()) > LARGEST:
+            raise UserError(f"The data reaches {largest:.3g}, whose square overflows. Give it in larger units.")
         train = self.actual[self.part == TRAIN]
-        for name, low, high in zip(self.target, np.nanmin(train, 0), np.nanmax(train, 0), strict=True):
+        for k, (low, high) in enumerate(zip(np.nanmin(train, 0), np.nanmax(train, 0), strict=True)):
             if low == high:
-                raise UserError(
-                    f"{name!r} is constant ({low:g}) over the training range, so there is nothing to learn. "
-                    "Choose another data.target, or give data that varies."
-                )
+                raise UserError(self._constant(self.target[k], low, np.abs(self.actual[:, k] - low) > 0))
+
+    def _constant(self, name: str, value: float, differs: np.ndarray) -> str:
+        if not differs.any():
+            return (
+                f"{name!r} is constant ({value:g}), so there is nothing to learn. Choose another data.target, or give "
+                "data that varies."
+            )
+        rows = max(
+            stop - start - int(differs[start:stop].argmax())
+            for start, stop in series_spans(self.table)
+            if differs[start:stop].any()
+        )
+        remedy = f"Set data.test_size=0 data.val_size={LEAST_VAL} to train on some of them, or wait for more rows."
+        if rows <= LEAST_VAL:
+            remedy = f"The least data.val_size is {LEAST_VAL}, so wait for more rows."
+        return (
+            f"{name!r} varies only in its last {rows:,} rows, which are held out for validation and testing, and is "
+            f"{value:g} in all that a model would learn from. {remedy}"
+        )
 
     def _too_short(self) -> str:
         def enough(rows: int) -> bool:
@@ -211,6 +275,19 @@ class SeriesData(LightningDataModule):
             noise = np.random.default_rng([seed, column]).standard_normal(len(values))
             values[:, column] += share * values[self.part == TRAIN, column].std() * noise
         self.measured = replace(self.table, values=values)
+
+
+class _OneBatch:
+    """Lightning would take a list for several loaders."""
+
+    def __init__(self, batch: Any) -> None:
+        self.batch = batch
+
+    def __iter__(self) -> Iterator[Any]:
+        yield self.batch
+
+    def __len__(self) -> int:
+        return 1
 
 
 def _checked_leads(leads: int | Sequence[int]) -> tuple[int, ...]:

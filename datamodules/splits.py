@@ -1,7 +1,7 @@
 """Cutting each series into a training, a validation and a test range, in that order."""
 
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,15 +9,19 @@ from datamodules.errors import UserError, check_number
 from datamodules.table import Table
 
 TRAIN, VAL, TEST = 0, 1, 2
+LEAST_TRAIN, LEAST_VAL = 12, 4
 Size = int | float
+
+
+def series_bounds(table: Table) -> np.ndarray:
+    """Series i is the rows from entry i up to entry i + 1."""
+    ids = np.array(table.ids or [""] * len(table.lengths), dtype=object)
+    return table.bounds[np.r_[True, ids[1:] != ids[:-1], True]]
 
 
 def series_spans(table: Table) -> Iterator[tuple[int, int]]:
     """The first row, and the row after the last, of each series."""
-    ids = table.ids or [""] * len(table.lengths)
-    for _, group in groupby(range(len(ids)), key=ids.__getitem__):
-        segments = list(group)
-        yield int(table.bounds[segments[0]]), int(table.bounds[segments[-1] + 1])
+    return pairwise(series_bounds(table).tolist())
 
 
 def check_size(key: str, size: Size) -> None:

@@ -17,8 +17,8 @@ import zoo
 from datamodules import load
 from datamodules.sources import sources
 from zoo.cli import COMMANDS
+from zoo.plain import plain
 from zoo.resources import choices, pretrained
-from zoo.storage.checkpoint import plain
 from zoo.storage.registry import default_settings, model_class, model_names
 from zoo.training.trainer import DEFAULTS
 from zoo.workflows.config import compose
@@ -31,7 +31,7 @@ def test_train_writes_the_run_folder_and_a_new_process_predicts_from_it(cases):
     assert "persistence (baseline)" in done.stderr
     assert not any(noise in done.stderr for noise in ("GPU", "Warning", "Tip", "num_workers"))
     (run,) = Path("runs").iterdir()
-    plots = {f"{name}.png" for name in ("forecast", "scatter", "precision_recall", "reliability")}
+    plots = {f"{name}.png" for name in ("forecast", "scatter", "precision_recall", "reliability", "warnings")}
     files = {path.name for path in run.iterdir() if "tfevents" not in path.name}
     assert files == {"model.ckpt", "config.yaml", "metrics.json", "test_forecast.csv", ".zoo-files.json", *plots}
 

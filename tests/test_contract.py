@@ -1,20 +1,21 @@
 """What every model promises."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from helpers import QUICK, SMALL, weekly
-from pytorch_lightning import Trainer
 
 import zoo
-from datamodules import SeriesData
+from datamodules import SeriesData, UserError
 from zoo.forecasting.contract import SequenceMap
-from zoo.storage.registry import create, model_class, model_names
-from zoo.training.trainer import quiet
+from zoo.storage.registry import create, model_names
 
 CASES = {name: (name, SMALL[name]) for name in model_names()}
 CASES["online"] = ("ensemble", SMALL["ensemble"] | {"weighting": "online"})
+CASES["pinball"] = ("ffnn", SMALL["ffnn"] | {"loss": "pinball"})
 TASK = {"target": ["cases", "rain"], "leads": [1, 3], "test_size": 40}
 
 
@@ -73,7 +74,7 @@ def test_series_in_a_batch_do_not_affect_each_other(model, inputs):
 
 def test_rollout_equals_feeding_back_by_hand(model, inputs):
     noise = 0.1 * torch.randn(3, 12, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    close(model.rollout(inputs, 12, noise=noise), SequenceMap.rollout(model, inputs, 12, noise=noise))
+    close(model.rollout(inputs, 12, noise=noise), SequenceMap.closed_loop(model, inputs, 12, None, noise))
     paths = model.rollout(inputs, 2)
     step = torch.cat([paths[:, :1], model.schema.future_phases(inputs[:, -1], 2)[:, 1:]], 2)
     close(model(torch.cat([inputs, step], 1))[0][:, -2:, 0], paths)
@@ -88,7 +89,7 @@ def test_save_and_load_give_equal_forecasts(model, tmp_path):
 
 def test_the_table_of_forecasts(model):
     table = model.predict(weekly(), horizon=5)
-    assert list(table) == ["time", "target", "lead", "forecast", "lower", "upper", "p_extreme"]
+    assert list(table) == ["time", "target", "lead", "forecast", "lower", "upper", "p_extreme", "p_within"]
     cases = table[table.target == "cases"]
     assert list(cases.time) == list(weekly(265).date[-5:])
     assert list(cases.lead) == [1, 2, 3, 4, 5]
@@ -119,18 +120,45 @@ def test_another_seed_gives_another_model(name):
     assert not np.array_equal(first, second)
 
 
-@pytest.mark.parametrize("name", model_names())
-def test_a_plain_trainer_and_its_own_checkpoint(name, tmp_path):
-    model = model_class(name)(**SMALL[name], seed=np.int64(1))
-    with quiet():
-        trainer = Trainer(
-            accelerator="cpu", max_epochs=2, default_root_dir=tmp_path, logger=False, enable_progress_bar=False
-        )
-        trainer.fit(model, data := SeriesData(weekly(), target="cases"))
-        assert trainer.test(model, data, verbose=False) == [{"test/rmse": pytest.approx(model.backtest(data).rmse)}]
-    loaded = type(model).load_from_checkpoint(trainer.checkpoint_callback.best_model_path, weights_only=True)
-    pd.testing.assert_frame_equal(loaded.predict(weekly(), 3), model.predict(weekly(), 3))
-    assert "lower" in loaded.predict(weekly())
+def test_every_view_is_of_one_distribution(model):
+    levels, edge = [0.05, 0.3, 0.5, 0.95], [40, 5]
+    table = model.predict(weekly(), 5, quantiles=levels, threshold=edge)
+    paths = model.sample(weekly(), 5, paths=3000)
+    quantiles = table[[f"q{level}" for level in levels]].to_numpy().reshape(5, 2, 4)
+    assert (np.diff(quantiles) >= 0).all() and (paths[..., 0] == paths[..., 0].round()).all()
+    np.testing.assert_array_equal(table.lower, np.minimum(table["q0.05"], table.forecast))
+    assert ((paths[..., None] < quantiles).mean(0) < np.add(levels, 0.04)).all()
+    assert ((paths[..., None] <= quantiles).mean(0) > np.subtract(levels, 0.04)).all()
+    np.testing.assert_allclose(table.p_extreme, (paths > edge).mean(0).ravel(), atol=0.04)
+    np.testing.assert_allclose(table.p_within, np.maximum.accumulate(paths > edge, 1).mean(0).ravel(), atol=0.04)
+
+
+def test_a_panel_equals_its_series_one_by_one(case, model):
+    parts = [weekly(rows, rows).assign(city=str(rows)) for rows in (120, 75, 121)]
+    table = model.predict(pd.concat(parts), 3, id="city", quantiles=[0.2])
+    for part in parts:
+        own = table[table.id == part.city[0]].drop(columns="id").reset_index(drop=True)
+        pd.testing.assert_frame_equal(own, model.predict(part, 3, quantiles=[0.2]), rtol=1e-4, atol=1e-3)
+
+
+def test_gradients_equal_finite_differences(case, model, inputs):
+    model, inputs = copy.deepcopy(model).double(), inputs[:1, :8] + torch.tensor([0.5, 0, 0])
+    if case == "online":
+        with pytest.raises(UserError, match="no gradient"):
+            model(inputs.requires_grad_())
+        return
+    direction = torch.randn(inputs.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    for call in (lambda x: model(x)[0].sum(), lambda x: model.rollout(x, 3).sum()):
+        (gradient,) = torch.autograd.grad(call(x := inputs.clone().requires_grad_()), x)
+        difference = (call(inputs + 1e-7 * direction) - call(inputs - 1e-7 * direction)) / 2e-7
+        assert float((gradient * direction).sum()) == pytest.approx(float(difference), rel=1e-4)
+
+
+def test_what_cannot_work_says_what_to_do(model):
+    with pytest.raises(UserError, match="Leave it as it is"):
+        model.float()
+    with pytest.raises(UserError, match=r"zoo\.load"):
+        type(model)(**model.settings).load_state_dict(model.state_dict())
 
 
 @pytest.mark.parametrize("name", model_names())

@@ -91,8 +91,6 @@ def test_checkpoints_as_members_are_kept_whole(tmp_path):
     member.save(path)
     with pytest.raises(UserError, match=r"reads rain\. Add"):
         zoo.fit("ensemble", weekly(), target="cases", members=[path])
-    with pytest.raises(UserError, match="reach into this test range"):
-        zoo.fit("ensemble", weekly(), target="cases", inputs="rain", members=[path], test_size=0.4)
     with pytest.raises(UserError, match="Train them alike"):
         zoo.fit("ensemble", weekly(), target="rain", members=[path])
     zoo.fit("ensemble", data, members=[path, "persistence"]).save(tmp_path / "model.ckpt")

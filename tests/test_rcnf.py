@@ -121,13 +121,14 @@ def test_the_lags_span_a_delay_in_the_data(delay):
     assert delay <= model.plan["lags"] <= max(16, 1.2 * delay)
 
 
-def test_inputs_that_differ_from_the_target_give_bands_but_no_paths():
+def test_inputs_that_differ_from_the_target_give_bands_and_paths_up_to_the_lead():
     frame = autoregression(300, 2)
     model = zoo.fit("rcnf", frame, target="b", inputs="a", leads=[4], conditional=True, **SMALL)
     table = model.predict(frame)
     assert len(table) == 4 and (table.lower < table.forecast).all() and (table.forecast < table.upper).all()
-    with pytest.raises(UserError, match="no sample paths"):
-        model.sample(frame)
+    assert model.sample(frame).shape == (100, 4, 1)
+    with pytest.raises(UserError, match="reaches only 4 steps"):
+        model.sample(frame, 5)
 
 
 def test_a_resumed_fit_equals_an_unbroken_one(tmp_path):

@@ -175,10 +175,10 @@ def test_divergence_is_reported_even_below_a_floor(starts, step, paths, fast):
     weight[1] = 10
     arguments = torch.zeros(4, 5), torch.tensor(starts)[:, None, None], torch.empty(1, 20, 0), weight, [0], 20
     with pytest.raises(Diverged, match=f"step {step}, in {paths} of 4 paths") as caught:
-        net.closed_loop(*arguments)
+        Diverged.check(net.closed_loop(*arguments)[0])
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
     with pytest.raises(Diverged, match="step 1, in 4 of 4"):
-        net.closed_loop(*arguments, noise=torch.full((4, 20, 1), -torch.inf), floor=torch.zeros(1))
+        Diverged.check(net.closed_loop(*arguments, noise=torch.full((4, 20, 1), -torch.inf), floor=torch.zeros(1))[0])
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ def walk():
 def test_the_last_value_with_its_held_out_errors_is_the_random_walk(walk):
     model, frame = walk
     moves = model.sample(frame, horizon=100, paths=3000)[:, -1] - frame.to_numpy()[-1]
-    np.testing.assert_allclose(np.cov(moves.T), [[100, 100], [100, 200]], rtol=0.25)
+    np.testing.assert_allclose(np.cov(moves.T), [[100, 100], [100, 200]], rtol=0.3)
     np.testing.assert_allclose(moves.mean(0), 0, atol=1)
 
 

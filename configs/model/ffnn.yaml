@@ -5,6 +5,7 @@ hidden_size: 128
 layers: 3
 delays: auto
 spacing: auto
+loss: squared
 learning_rate: 0.01
 batch_size: 512
 weight_decay: 0.1

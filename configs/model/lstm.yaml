@@ -5,6 +5,7 @@ hidden_size: 48
 layers: 2
 window: 48
 batch_size: 32
+loss: squared
 learning_rate: 0.01
 weight_decay: 0.1
 patience: 12

@@ -57,9 +57,9 @@ def detect(
     if checkpoint is not None:
         model = registry.load(checkpoint)
     elif isinstance(model, str) or not model.bound:
-        name, own = (model, {}) if isinstance(model, str) else (model.name, dict(model.settings))
-        keys = registry.default_settings(registry.model_class(name))
-        model = registry.create(name, **own | {key: settings.pop(key) for key in keys if key in settings})
+        model = registry.create(model) if isinstance(model, str) else model
+        keys = registry.default_settings(type(model))
+        model = model.changed(**{key: settings.pop(key) for key in keys if key in settings})
     return find(data, settings, model, given, trainer)
 
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from zoo.forecasting.contract import SequenceMap, State
-from zoo.reservoir import Diverged
 
 
 def states_before(model: SequenceMap, features: Tensor, state: State) -> tuple[State, State]:
@@ -32,7 +31,7 @@ def forecasts_from(model: SequenceMap, features: Tensor, state: State | None, st
     """What the model forecasts at each row of `features`, [rows, leads, targets], and the state after them.
 
     The leads are 1 to `steps`, in one batched rollout, or the trained leads of a model that cannot roll. A rollout
-    that diverges is NaN.
+    is NaN from where it diverges.
     """
     if steps == 1 or not model.schema.rolls:
         outputs, state = model(features[None], state)
@@ -40,24 +39,12 @@ def forecasts_from(model: SequenceMap, features: Tensor, state: State | None, st
     paths = []
     if state is None:
         first, features = features[None, :1], features[1:]
-        paths.append(_rollouts(model, first, None, steps))
+        paths.append(model.closed_loop(first, steps, None))
         _, state = model(first)
     if len(features):
         before, state = states_before(model, features, state)
-        paths.append(_rollouts(model, features[:, None], before, steps))
+        paths.append(model.closed_loop(features[:, None], steps, before))
     return torch.cat(paths), state
-
-
-def _rollouts(model: SequenceMap, inputs: Tensor, state: State | None, steps: int) -> Tensor:
-    try:
-        return model.rollout(inputs, steps, state)
-    except Diverged as error:
-        if error.paths == len(inputs):
-            return inputs.new_full((len(inputs), steps, len(model.schema.target)), torch.nan)
-    halves = slice(len(inputs) // 2), slice(len(inputs) // 2, None)
-    return torch.cat(
-        [_rollouts(model, inputs[half], state and {key: state[key][half] for key in state}, steps) for half in halves]
-    )
 
 
 def _joined(states: list[State]) -> State:

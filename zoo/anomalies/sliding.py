@@ -1,11 +1,13 @@
 """Refitting a readout on a sliding window, by adding the new rows' sums and subtracting the oldest."""
 
 from collections import deque
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from datamodules.errors import UserError
 from zoo.core.forecaster import Forecaster
 from zoo.forecasting.contract import State
 from zoo.reservoir import Ridge, Sums
@@ -13,6 +15,15 @@ from zoo.reservoir.readout import PENALTIES
 
 WILDEST = 1e4
 """A row beyond this many deviations is not learned from: its rounding error would stay in the sums for ever."""
+
+
+@runtime_checkable
+class LinearReadout(Protocol):
+    """A model whose encoded forecast of the next step is `design` times `step_weights`."""
+
+    def design(self, inputs: Tensor, state: State | None = None) -> Tensor: ...
+    def step_weights(self) -> Tensor: ...
+    def set_step_weights(self, weights: Tensor) -> None: ...
 
 
 class Slider:
@@ -28,6 +39,11 @@ class Slider:
     """
 
     def __init__(self, model: Forecaster, window: int, every: int, least: int) -> None:
+        if not isinstance(model, LinearReadout):
+            raise UserError(
+                f"model={model.name} is not one linear readout, so it has no sums to update on a sliding window. "
+                "Use esn, desn or linear, or fit once with window=0."
+            )
         with model.held_out():
             weights = model.step_weights().clone()
         model.set_step_weights(weights)

@@ -22,6 +22,8 @@ from zoo.reservoir.readout import solve_readout
 
 FINAL, HELD_OUT = 0, 1
 MOST_DIRECT = 10_000
+NONLINEAR = 0.6
+"""A model is nonlinear if it leaves less than this share of the linear path's squared error."""
 
 
 class Examples(NamedTuple):
@@ -128,10 +130,13 @@ class Autoregression(Forecaster):
         """Which of the two sets of closed-form weights is in use."""
         return HELD_OUT if self.unseen else FINAL
 
+    def is_nonlinear(self, loss: float) -> bool:
+        return loss < NONLINEAR * self.plan.get("linear_loss", 0)
+
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         line, known, delays = self.delay(inputs, state)
         correction, own = self.correct(line, known, state)
-        z = self.regressors(line, known) @ self.linear[self.version] + correction
+        z = self.linear_path(line, known) + correction
         return self.target_scaler.decode(z.unflatten(2, (len(self.schema.leads), -1))), delays | own
 
     def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor | float, State]:
@@ -169,16 +174,27 @@ class Autoregression(Forecaster):
         lagged = embed(line, known.shape[1], self.plan["lags"])
         return torch.cat([known.new_ones(*known.shape[:2], 1), lagged, known], 2)
 
-    def learn(self, data: SeriesData) -> None:
-        """Fit the linear path, shrunk towards what it was: the last value, or a model that is fine-tuned."""
-        prior = self.linear[FINAL]
+    def linear_path(self, line: Tensor, known: Tensor, weights: Tensor | None = None) -> Tensor:
+        """`regressors` times weights [width, outputs], by default those in use."""
+        return self.regressors(line, known) @ (self.linear[self.version] if weights is None else weights)
 
+    def learn(self, data: SeriesData) -> None:
+        """Fit the linear path, shrunk towards what it was: the last value, or a model that is fine-tuned.
+
+        Where that is the last value, validation may prefer to shrink towards a return to the mean.
+        """
+        prior = self.linear[FINAL]
         sums = Sums(self.width, self.outputs), Sums(self.width, self.outputs)
         for block in self.examples(data, shared=True):
             residual = block.outputs - block.direct @ prior
             for part, weights in zip(sums, block.weights, strict=True):
                 part.add(block.direct.flatten(0, 1), residual.flatten(0, 1), weights.flatten())
-        self.linear = prior + solve_readout(*self.over_ranks(sums), self.linear_penalty).to(prior)
+        train, val = self.over_ranks(sums)
+        fresh = self.linear_penalty == "auto" and bool(((prior == 0) | (prior == 1)).all() and prior.any())
+        fit = solve_readout(
+            train, val, self.linear_penalty, free=prior.argmax(0).cpu() * prior.any(0).cpu() if fresh else None
+        )
+        self.linear, self.plan["linear_loss"] = prior + fit.weights.to(prior), fit.loss
 
     @property
     def linear_penalty(self) -> float | str:

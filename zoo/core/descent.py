@@ -52,6 +52,8 @@ class Descent(Forecaster):
         self.placeholder.requires_grad_(False)
         self._progress: dict[str, Any] = {}
         self._pool = np.empty(0, dtype=np.int64)
+        self._planned: int | None = None
+        self._validated_at = (-1, math.nan)
 
     def prepare(self) -> np.ndarray:
         """Keep what the two losses need in `self.training_set`, and return the training examples' numbers."""
@@ -78,18 +80,26 @@ class Descent(Forecaster):
         """Step numbers: `training_step` slices its batch from tensors."""
         return range(int(np.clip(np.sum(self.series.part == TRAIN) // 512, 8, 80)))
 
+    def reopen(self) -> None:
+        self.finished, self.calibration = False, None
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         rate, decay = self.settings.learning_rate, self.settings.weight_decay
         self._trained = list(self.network.parameters())
-        return torch.optim.AdamW(self._trained, rate, betas=(0.9, 0.99), weight_decay=decay, fused=True)
+        # A fused step unscales the gradients itself, which is too late for clipping them.
+        fused = getattr(self.trainer.precision_plugin, "scaler", None) is None
+        return torch.optim.AdamW(self._trained, rate, betas=(0.9, 0.99), weight_decay=decay, fused=fused)
 
     def configure_gradient_clipping(self, optimizer: Any, *limit: Any, **named: Any) -> None:
-        nn.utils.clip_grad_norm_(self._trained, self.trainer.gradient_clip_val or self.settings.clip, foreach=True)
+        by_value = self.trainer.gradient_clip_algorithm == "value"
+        clip = nn.utils.clip_grad_value_ if by_value else nn.utils.clip_grad_norm_
+        clip(self._trained, self.trainer.gradient_clip_val or self.settings.clip, foreach=True)
 
     def on_train_start(self) -> None:
         if self.finished:
             self.trainer.should_stop = True
             return
+        self._planned, self._validated_at = None, (-1, math.nan)
         with torch.no_grad():
             if not self._progress:
                 self.learn(self.series)
@@ -102,8 +112,9 @@ class Descent(Forecaster):
                     "best": self._weights(),
                 }
 
-    def on_train_epoch_start(self) -> None:
-        # The batches follow from the seed and the epoch alone, so a resumed fit equals an unbroken one.
+    def plan_epoch(self) -> None:
+        """The batches follow from the seed and the epoch alone, so a resumed fit equals an unbroken one."""
+        self._planned = self.current_epoch
         rng = np.random.default_rng([self.settings.seed, self.current_epoch])
         steps, size = int(self.trainer.num_training_batches), min(self.settings.batch_size, len(self._pool))
         ranks = self.trainer.world_size
@@ -115,15 +126,26 @@ class Descent(Forecaster):
         cosine = (1 + np.cos(np.pi * done / self.epochs).clip(-1, 1)) / 2
         self._rates = self.settings.learning_rate * done.clip(0, 1) * np.minimum(cosine, self._progress["cut"])
 
-    def training_step(self, batch: int) -> Tensor:
+    def training_step(self, batch: int) -> Tensor | None:
+        if self.finished:  # the Trainer's minimum holds a fit open that had ended
+            return None
+        if self._planned != self.current_epoch:
+            self.plan_epoch()
         self.trainer.optimizers[0].param_groups[0]["lr"] = float(self._rates[batch])
         loss = self.batch_loss(self._batches[batch])
         self._losses.append(loss.detach())
         return loss
 
+    def validation_step(self, data: SeriesData) -> None:
+        if self._progress and self.training_set is not None:
+            self.log("val/loss", self._present_loss(), batch_size=1)
+        else:
+            super().validation_step(data)
+
     def on_train_epoch_end(self) -> None:
-        with torch.no_grad():
-            loss = self.validation_loss()
+        if self.finished or self._planned != self.current_epoch:
+            return
+        loss = self._present_loss()
         trained = float(self.trainer.strategy.reduce(torch.stack(self._losses).mean()))
         if not math.isfinite(trained + loss):
             raise UserError(
@@ -138,7 +160,9 @@ class Descent(Forecaster):
             progress["stalled"] += 1
         if progress["stalled"] == math.ceil(patience / 2):
             progress["cut"] = STALL_CUT * self._rates[-1].item() / self.settings.learning_rate
-        if progress["stalled"] >= patience or self.current_epoch + 1 >= self.epochs:
+        trainer, done = self.trainer, self.current_epoch + 1
+        may_stop = done >= (trainer.min_epochs or 0) and trainer.global_step >= (trainer.min_steps or 0)
+        if done >= self.epochs or (may_stop and (progress["stalled"] >= patience or trainer.should_stop)):
             self.finish()
 
     def finish(self) -> None:
@@ -159,8 +183,19 @@ class Descent(Forecaster):
 
     @property
     def epochs(self) -> int:
-        limit = self.trainer.max_epochs
-        return MOST_EPOCHS if limit is None or limit < 0 else limit
+        trainer = self.trainer
+        if trainer.max_epochs is not None and trainer.max_epochs >= 0:
+            return trainer.max_epochs
+        steps = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches)
+        least = max(MOST_EPOCHS, trainer.min_epochs or 0, math.ceil((trainer.min_steps or 0) / steps))
+        return math.ceil(trainer.max_steps / steps) if trainer.max_steps > 0 else least
+
+    def _present_loss(self) -> float:
+        """`validation_loss`, once for each state of the weights, and in the precision that forecasts will have."""
+        if self._validated_at[0] != self.global_step:
+            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+                self._validated_at = self.global_step, self.validation_loss()
+        return self._validated_at[1]
 
     def _weights(self) -> dict[str, Tensor]:
         return {key: value.clone() for key, value in self.network.state_dict().items()}

@@ -5,20 +5,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import expit, ndtri
 from torch import Tensor, nn
 
+from datamodules.errors import check_choice
 from datamodules.module import SeriesData
 from datamodules.splits import TRAIN, VAL
 from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression, embed
 from zoo.core.descent import Descent
 from zoo.core.smoothness import ROWS, Smoothness
+from zoo.forecasting.backtest import VALIDATION_ROWS
 from zoo.forecasting.blocks import blocks, windows
-from zoo.forecasting.calibration import VALIDATION_ROWS
+from zoo.forecasting.calibrated import Knots
 from zoo.forecasting.contract import State
+from zoo.forecasting.running import Track
+from zoo.uncertainty.distribution import LOGITS, interpolate
 
 OVERSAMPLING = 4
 LEAST_TRUST = 0.1
 NOISY_DELAYS = 32
+QUANTILES = np.array([-5, -4, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 5.0])
+"""The log-odds of the levels that the pinball loss trains."""
+MEDIAN = len(QUANTILES) // 2
 
 
 class TrainingSet(NamedTuple):
@@ -30,11 +38,14 @@ class TrainingSet(NamedTuple):
 
 
 class Network(Descent, Autoregression):
-    """Trains on windows of the series, by the squared error of what the linear path leaves.
+    """Trains on windows of the series, on what the linear path leaves.
 
     It sees delayed inputs, their differences and the calendar; a noisy input is averaged between the delays.
     The output layer starts at zero, and also sees the linear path's regressors, so that it can undo them.
     A subclass writes `embedding`, `body` and `hidden`, and sets `span` and `settle`.
+
+    Args:
+        loss: `squared`; or `pinball`, with which the network gives its own quantiles, and forecasts their median.
 
     Attributes:
         span: The steps at the end of a window that count in the loss.
@@ -45,6 +56,12 @@ class Network(Descent, Autoregression):
     spread: Tensor  # of the linear path's errors: the unit of the network's outputs
     paces: Tensor
     span, settle = 1, 0
+
+    def __init__(self, loss: str = "squared", **shared: Any) -> None:
+        super().__init__(**shared)
+        check_choice("model.loss", loss, ["squared", "pinball"])
+        self.pinball = loss == "pinball"
+        self.channel_count = 1 + len(QUANTILES) * self.pinball
 
     def body(self, features: int) -> tuple[nn.Module, int]:
         """The layers before the output layer, and their number of outputs."""
@@ -75,15 +92,37 @@ class Network(Descent, Autoregression):
     def build(self) -> None:
         super().build()
         body, size = self.body((2 * self.plan["delays"] - 1) * len(self.schema.inputs) + self.known)
-        head = nn.Linear(size + self.width, self.outputs, bias=False)
+        head = nn.Linear(size + self.width, self.outputs * (len(QUANTILES) if self.pinball else 1), bias=False)
         nn.init.zeros_(head.weight)
         self.network = nn.ModuleDict({"body": body, "head": head})
         self.register_buffer("paces", torch.tensor(self.plan["pace"]), persistent=False)
         self.register_buffer("spread", torch.ones(self.outputs, dtype=torch.float64))
 
     def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
-        outputs, state = self._outputs(line.float(), known.float(), state)
-        return outputs * self.spread, state
+        outputs, state = self._outputs(line, known, state)
+        return (self._quantiles(outputs)[..., MEDIAN] if self.pinball else outputs) * self.spread, state
+
+    def channels(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        """With the pinball loss, the forecast and then the encoded quantiles."""
+        if not self.pinball:
+            return super().channels(inputs, state)
+        line, known, delays = self.delay(inputs, state)
+        outputs, own = self._outputs(line, known, state)
+        z = self.linear_path(line, known)[..., None] + self._quantiles(outputs) * self.spread[:, None]
+        z = z.unflatten(2, (len(self.schema.leads), -1))
+        return torch.cat([self.target_scaler.decode(z[..., MEDIAN])[..., None], z], 4), delays | own
+
+    def marginals(self, track: Track) -> Knots:
+        if not self.pinball:
+            return super().marginals(track)
+        excess = self.recent(track).excess[..., None]
+
+        def knots(places: np.ndarray, index: int) -> np.ndarray:
+            z = track.made[places, index, :, 1:]
+            median = z[..., MEDIAN, None]
+            return self.decoded(median + excess[places] * (interpolate(z, QUANTILES, LOGITS) - median))
+
+        return knots
 
     def prepare(self) -> np.ndarray:
         shapes = (len(self.schema.inputs) + self.known, self.outputs, 2)
@@ -129,10 +168,10 @@ class Network(Descent, Autoregression):
             sums += torch.stack(self._errors(outputs, rows, real, VAL))
         return float(sums[0] / sums[1] * self.spread.square().mean())
 
-    def on_train_epoch_start(self) -> None:
+    def plan_epoch(self) -> None:
         """As under a Gaussian prior, the decay follows the noise: the share of the linear path's error that is left."""
-        super().on_train_epoch_start()
-        left = min(1.0, self._progress["loss"] / float(self.spread.square().mean()))
+        super().plan_epoch()
+        left = 1.0 if self.pinball else min(1.0, self._progress["loss"] / float(self.spread.square().mean()))
         self.trainer.optimizers[0].param_groups[0]["weight_decay"] = left * self.settings.weight_decay
 
     def starting_loss(self) -> float:
@@ -145,6 +184,9 @@ class Network(Descent, Autoregression):
         A relative gain of 2/√rows over the linear path can be luck. The rest of the weight goes to the linear
         path refitted on both ranges.
         """
+        if self.pinball:  # its quantiles were learned around the whole correction
+            self.linear[FINAL] = self.linear[HELD_OUT]
+            return
         weights = self.training_set.weights[:, VAL] * torch.from_numpy(self._validated).to(self.device)
         linear = float(
             weights @ self.training_set.residual.square().mean(1) / weights.sum() * self.spread.square().mean()
@@ -155,7 +197,8 @@ class Network(Descent, Autoregression):
         self.linear[FINAL].lerp_(self.linear[HELD_OUT], trust)
 
     def _outputs(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
-        plan = self.plan
+        plan, dtype = self.plan, self.network["head"].get_parameter("weight").dtype
+        line, known = line.to(dtype), known.to(dtype)
         smooth = nn.functional.avg_pool1d(line.mT, plan["averaged"], 1).mT if plan["averaged"] > 1 else line
         delayed = embed(smooth, known.shape[1], plan["delays"], plan["spacing"])
         changes = delayed.unflatten(2, (plan["delays"], -1)).diff(dim=2) / self.paces
@@ -163,6 +206,21 @@ class Network(Descent, Autoregression):
         return self.network["head"](torch.cat([hidden, self.regressors(line, known)], 2)), state
 
     def _errors(self, outputs: Tensor, rows: Tensor, share: Tensor, part: int) -> tuple[Tensor, Tensor]:
-        """The weighted sum of squared errors, and the sum of the weights."""
-        weights = self.training_set.weights[rows, part] * share.to(self.device)
-        return ((outputs - self.training_set.residual[rows]).square().mean(2) * weights).sum(), weights.sum()
+        """The weighted sum of the losses, and the sum of the weights."""
+        weights, residual = (
+            self.training_set.weights[rows, part] * share.to(self.device),
+            self.training_set.residual[rows],
+        )
+        if self.pinball:
+            errors = residual[..., None] - self._quantiles(outputs)
+            losses = (errors * (errors.new_tensor(expit(QUANTILES)) - (errors < 0).to(errors))).mean((2, 3))
+        else:
+            losses = (outputs - residual).square().mean(2)
+        return (losses * weights).sum(), weights.sum()
+
+    def _quantiles(self, outputs: Tensor) -> Tensor:
+        """[..., outputs, levels]: a median and positive steps from it, so that none cross. Zeros give a normal."""
+        raw = outputs.unflatten(-1, (self.outputs, -1))
+        steps = nn.functional.softplus(raw[..., 1:]) * raw.new_tensor(np.diff(ndtri(expit(QUANTILES))) / math.log(2))
+        rising = nn.functional.pad(steps.cumsum(-1), (1, 0))
+        return raw[..., :1] + rising - rising[..., MEDIAN, None]

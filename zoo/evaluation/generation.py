@@ -13,7 +13,8 @@ from datamodules.module import SeriesData
 from datamodules.splits import TEST
 from zoo.core.forecaster import Forecaster
 from zoo.evaluation.scores import Scores
-from zoo.forecasting.sampling import Starts, pasts
+from zoo.forecasting.running import Starts
+from zoo.forecasting.sampling import pasts
 from zoo.metrics.distributions import crps, kl_divergence, wasserstein
 from zoo.metrics.dynamics import close_returns, correlations, lyapunov_exponent, mean_period, transition_rate
 from zoo.reservoir import Diverged

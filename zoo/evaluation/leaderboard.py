@@ -7,7 +7,21 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 SCORES = ("mae", "nrmse", "skill", "auc_pr", "extreme_rmse", "brier", "coverage")
-COLUMNS = ("model", "rmse", "rmse_sd", "seeds", *SCORES, "gain", "dm_p", "seconds", "train_events", "rank", "data")
+COLUMNS = (
+    "model",
+    "rmse",
+    "rmse_sd",
+    "seeds",
+    *SCORES,
+    "gain",
+    "dm_p",
+    "seconds",
+    "train_events",
+    "rank",
+    "data",
+    "wis",
+    "crps",
+)
 
 
 class Run(NamedTuple):

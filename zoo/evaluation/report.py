@@ -1,6 +1,7 @@
 """A fitted model's scores on the validation and test ranges, beside the baselines."""
 
 import logging
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,14 +11,18 @@ from datamodules.splits import TEST, TRAIN
 from datamodules.threshold import beyond
 from zoo.core.forecaster import Forecaster
 from zoo.evaluation.scores import Scores, score, skill
-from zoo.forecasting.forecasts import Forecasts
+from zoo.evaluation.warnings import Warnings, issue_warnings
+from zoo.forecasting.backtest import LOSSES, forecast_rows
+from zoo.forecasting.floor import floor_unless_refuted
+from zoo.forecasting.forecasts import Forecasts, Request
+from zoo.forecasting.seen import without_seen_test
 from zoo.metrics.significance import diebold_mariano
 from zoo.storage.registry import create
 from zoo.training.trainer import train
 
 log = logging.getLogger(__name__)
 
-BASELINE_SCORES = ("rmse", "mae", "nrmse", "skill", "auc_pr", "extreme_rmse", "brier", "coverage")
+BASELINE_SCORES = ("rmse", "mae", "nrmse", "skill", "auc_pr", "extreme_rmse", "brier", "coverage", *LOSSES)
 
 
 @dataclass(frozen=True)
@@ -27,10 +32,12 @@ class Evaluation:
     Attributes:
         metrics: Flat: `val/…`, `test/…`, `baseline/NAME/…` on the test range, and the model's diagnostics.
         test: The backtest, or None without a test range.
+        warnings: Those over a horizon, likewise.
     """
 
     metrics: Scores
     test: Forecasts | None
+    warnings: Warnings | None = None
 
 
 def fit_baselines(data: SeriesData) -> dict[str, Forecaster]:
@@ -39,11 +46,14 @@ def fit_baselines(data: SeriesData) -> dict[str, Forecaster]:
     seasonal = season is not None and season <= int(data.table.lengths.max()) // 2
     baselines = {name: create(name) for name in ("persistence", *["seasonal"] * seasonal, "linear")}
     for model in baselines.values():
+        model.measured_steps = 1
         train(model, data)
     return baselines
 
 
-def evaluate(model: Forecaster, data: SeriesData, level: float = 0.9, rows: int = 1_000_000) -> Evaluation:
+def evaluate(
+    model: Forecaster, data: SeriesData, level: float = 0.9, rows: int = 1_000_000, within: list[int] | None = None
+) -> Evaluation:
     """Score `model`. Of many series, the first that hold `rows` test rows are scored."""
     baselines = fit_baselines(data)
     extreme = beyond(data.actual[data.part == TRAIN], data.threshold, data.tail)
@@ -51,15 +61,27 @@ def evaluate(model: Forecaster, data: SeriesData, level: float = 0.9, rows: int 
 
     val = score(model.validate(data, level), model.schema, level)
     val["skill"] = skill(val, score(baselines["persistence"].validate(data), model.schema))
-    metrics |= {f"val/{name}": val.get(name) for name in ("rmse", "mae", "nrmse", "skill", "auc_pr")}
-    if not np.isfinite(data.actual[data.part == TEST]).any():
+    metrics |= {f"val/{name}": val.get(name) for name in ("rmse", "mae", "nrmse", "skill", "auc_pr", "wis", "crps")}
+    unseen = without_seen_test(model.seen, data)
+    tested, data = [np.isfinite(one.actual[one.part == TEST]).any(1).sum() for one in (data, unseen)], unseen
+    if tested[1] < tested[0]:
+        metrics["test/seen_rows"] = float(tested[0] - tested[1])
+    if not tested[1]:
+        metrics |= {f"test/{key}": None for key in (*BASELINE_SCORES, "brier_skill", "dm_p") if tested[0]}
         return Evaluation(metrics | model.diagnostics(data.before_test()), None)
 
     scored = data.first_series(rows, TEST)
     if len(scored.table) < len(data.table):
         counts = [len(set(one.table.ids or ())) for one in (scored, data)]
         log.info("Scoring the first %d of %d series; score_rows=%d sets how many rows.", *counts, rows)
-    backtests = {name: one.backtest(scored, level) for name, one in baselines.items()}
+    request = Request.of(model.schema, level)
+    with ExitStack() as stack:
+        for one in baselines.values():
+            stack.enter_context(floor_unless_refuted(one, scored.actual, quietly=True))
+        backtests = {
+            name: forecast_rows(one, scored, np.flatnonzero(scored.part == TEST), request)
+            for name, one in baselines.items()
+        }
     test = model.backtest(scored, level)
     if lost := int(np.isnan(test.forecast[:, -1, 0]).sum()):
         log.warning("%d test rows follow a series' start or a long gap too closely to be forecast.", lost)
@@ -71,7 +93,8 @@ def evaluate(model: Forecaster, data: SeriesData, level: float = 0.9, rows: int 
     metrics |= {f"baseline/{name}/{key}": scores[key] for name, scores in naive.items() for key in BASELINE_SCORES}
     best = backtests[min(naive, key=lambda name: naive[name]["rmse"] or 0.0)]
     metrics["test/dm_p"] = diebold_mariano(_losses(test) - _losses(best), model.schema.leads[-1])
-    return Evaluation(metrics | model.diagnostics(scored), test)
+    warnings = issue_warnings(model, scored, within)
+    return Evaluation(metrics | (warnings.scores() if warnings else {}) | model.diagnostics(scored), test, warnings)
 
 
 def _losses(forecasts: Forecasts) -> np.ndarray:

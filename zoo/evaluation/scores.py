@@ -20,16 +20,19 @@ Scores = dict[str, float | None]
 
 ALARM = 0.5
 """An alarm is a forecast whose `p_extreme` is at least this."""
+HIGH = 0.1
+"""The share of the forecasts, those furthest towards the extreme, that `coverage_high` is taken over."""
 
 
 def score(forecasts: Forecasts, schema: Schema, level: float = 0.9) -> Scores:
-    """Scores over all leads and targets, and where there are several, the RMSE of each.
+    """Scores over all leads and targets, and where there are several, those of each.
 
     NRMSE is the mean over the targets. Events are scored at the longest lead.
     """
     pooled: dict[str, Metric] = {"rmse": RMSE(), "mae": MAE(), "extreme_rmse": RMSE()}
     if forecasts.bands is not None:
         pooled |= {"coverage": Coverage(), "interval_score": IntervalScore(level), "events": EventScores()}
+        pooled["coverage_high"] = Coverage()
         pooled |= {"brier": Brier(), "base_brier": Brier(), "auc_pr": BinaryAveragePrecision()}
     apart: dict[str, Metric] = defaultdict(RMSE)
     nrmse, extremes = [NRMSE(edge) for edge in schema.threshold], 0
@@ -51,6 +54,12 @@ def score(forecasts: Forecasts, schema: Schema, level: float = 0.9) -> Scores:
             lower, upper, probability = torch.from_numpy(forecasts.bands[:, known, i, k])
             pooled["coverage"].update(lower, upper, pair[1])
             pooled["interval_score"].update(lower, upper, pair[1])
+            if known.any():
+                outward = pair[0] if schema.tail == "upper" else -pair[0]
+                high = outward >= float(np.quantile(outward, 1 - HIGH))
+                pooled["coverage_high"].update(lower[high], upper[high], pair[1][high])
+            if len(schema.leads) > 1:
+                pooled.setdefault(f"coverage/lead_{lead}", Coverage()).update(lower, upper, pair[1])
             pooled["brier"].update(probability, happened)
             pooled["base_brier"].update(torch.full_like(probability, schema.base_rate[k]), happened)
             pooled["auc_pr"].update(probability, happened.int())
@@ -65,9 +74,17 @@ def score(forecasts: Forecasts, schema: Schema, level: float = 0.9) -> Scores:
     for name, metric in (pooled | apart).items():
         result = math.nan if name == "auc_pr" and not extremes else metric.compute()
         values |= result if isinstance(result, dict) else {name: result}
+    for name, losses in forecasts.losses.items():
+        values[name] = _mean(losses)
+        if len(schema.leads) > 1:
+            values |= {f"{name}/lead_{lead}": _mean(losses[:, i]) for i, lead in enumerate(schema.leads)}
     if "base_brier" in values:
         values["brier_skill"] = 1 - values["brier"] / values["base_brier"] if extremes else math.nan
     return {name: float(value) if math.isfinite(value) else None for name, value in values.items()}
+
+
+def _mean(values: np.ndarray) -> float:
+    return float(torch.from_numpy(values).nanmean())
 
 
 def skill(scores: Scores, baseline: Scores) -> float | None:

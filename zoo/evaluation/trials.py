@@ -17,8 +17,8 @@ from datamodules.splits import TEST, VAL
 from datamodules.threshold import beyond
 from zoo.core.forecaster import Forecaster
 from zoo.evaluation.scores import score
-from zoo.forecasting.calibration import validation_rollouts
 from zoo.forecasting.forecasts import Forecasts
+from zoo.forecasting.windows import validation_rollouts
 from zoo.storage.registry import create
 from zoo.training.trainer import train
 
@@ -70,7 +70,7 @@ class Objective:
             np.concatenate, zip(*((b.first, b.forecast, b.actual) for b in blocks), strict=True)
         )
         bands = [one.bands for one in blocks if one.bands is not None]
-        pooled = replace(blocks[0], first=first, forecast=forecast, actual=actual)
+        pooled = replace(blocks[0], first=first, forecast=forecast, actual=actual, losses={})
         pooled = replace(pooled, bands=np.concatenate(bands, 1) if bands else None)
         return score(pooled, models[0].schema)[self.name]
 
@@ -129,7 +129,8 @@ def run_trial(task: Task) -> Outcome:
         for split in task.objective.splits:
             model = create(task.model, **task.settings)
             model.calibrates = task.objective.name in ("brier", "auc_pr")
-            train(model, split, task.trainer, callbacks=[] if models else [pruning])
+            model.measured_steps = 1
+            train(model, split, {"limit_val_batches": 0} | task.trainer, callbacks=[] if models else [pruning])
             models.append(model)
         value = task.objective.value(models)
     except optuna.TrialPruned:

@@ -2,25 +2,29 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Self
 
-import numpy as np
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from datamodules.errors import UserError, check_number
-from zoo.forecasting.blocks import blocks, windows
 from zoo.forecasting.scaler import Scaler
 from zoo.forecasting.schema import Schema
 from zoo.reservoir import Diverged
 from zoo.reservoir.loop import LIMIT
+from zoo.reservoir.threads import wants_gradient
 
 State = dict[str, Tensor]
 """Tensors whose first axis is the batch."""
 Noise = Tensor | Callable[[int, Tensor, Tensor], Tensor]
 """A rollout's errors, in the units of the target scaler: [batch, steps, targets], or where they depend on the state,
 a function from the step, the features [batch, features] and the encoded forecast to that step's [batch, targets]."""
+NEEDS_64_BITS = (
+    "A model keeps its scaling and its linear path in float64, so it cannot be cast down or moved to Apple's MPS. "
+    "Leave it as it is: it takes inputs of any precision, and its networks run in float32. On a Mac use "
+    'Trainer(accelerator="cpu"), and for less precision in training precision="bf16-mixed".'
+)
 
 
 class SequenceMap(LightningModule):
@@ -37,6 +41,7 @@ class SequenceMap(LightningModule):
     input_scaler: Scaler
     target_scaler: Scaler
     unseen: bool = False
+    channel_count: int = 1
 
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         """Features [batch, time, features] to float64 forecasts [batch, time, leads, targets], and the state.
@@ -46,34 +51,49 @@ class SequenceMap(LightningModule):
         """
         raise NotImplementedError
 
-    @torch.no_grad()
     def rollout(self, inputs: Tensor, steps: int, state: State | None = None, noise: Noise | None = None) -> Tensor:
         """Read `inputs` [batch, time, features], then feed one-step forecasts back: [batch, steps, targets].
 
         Inputs that are not targets keep their last value. `noise` is added to each forecast before it is fed back.
+        The result has a gradient if the inputs or the state ask for one.
 
         Raises:
             Diverged: A path left all bounds.
         """
         self.check_rollout(steps)
+        with torch.set_grad_enabled(wants_gradient(inputs, *(state or {}).values())):
+            paths = self.closed_loop(inputs, steps, state, noise)
+        Diverged.check(paths)
+        return paths
+
+    def closed_loop(self, inputs: Tensor, steps: int, state: State | None, noise: Noise | None = None) -> Tensor:
+        """`rollout` without its checks: a path is NaN from where it leaves all bounds, and the others go on."""
         outputs, state = self(inputs, state)
-        now = inputs[:, -1:].double().clone()
-        phases = self.schema.future_phases(now[:, 0], steps)
-        paths = outputs.new_empty(len(inputs), steps, len(self.schema.target))
+        now, paths = inputs[:, -1:].double(), list[Tensor]()
+        phases, lost = self.schema.future_phases(now[:, 0], steps), now.new_zeros(len(now), 1, dtype=torch.bool)
         for step in range(steps):
-            if step:
-                now[:, 0, self.schema.fed] = paths[:, step - 1]
-                now[:, 0, len(self.schema.inputs) :] = phases[:, step]
-                outputs, state = self(now, state)
             forecast = outputs[:, -1, 0]
             z = self.target_scaler.encode(forecast)
             if noise is not None:
                 z = z + (noise(step, now[:, 0], z) if callable(noise) else noise[:, step])
                 forecast = self.target_scaler.decode(z)
-            if (lost := ~((z.abs() <= LIMIT) & forecast.isfinite()).all(1)).any():
-                raise Diverged(step + 1, int(lost.sum()), len(lost))
-            paths[:, step] = forecast
-        return paths
+            lost = lost | ~((z.abs() <= LIMIT) & forecast.isfinite()).all(1, keepdim=True)
+            paths.append(forecast.masked_fill(lost, torch.nan))
+            if step + 1 < steps:
+                fed = torch.where(lost, now[:, 0, self.schema.fed], forecast)
+                now = self.schema.fed_back(now, fed[:, None], phases[:, step + 1, None])
+                outputs, state = self(now, state)
+        return torch.stack(paths, 1)
+
+    def channels(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        """`forward` with one more axis: the forecast, then whatever else the model's own distribution is made from."""
+        outputs, state = self(inputs, state)
+        return outputs[..., None], state
+
+    @property
+    def warmup(self) -> int:
+        """The rows that the model had read before the first one that it was fitted on."""
+        return 1
 
     @property
     def memory(self) -> int:
@@ -103,22 +123,12 @@ class SequenceMap(LightningModule):
             for module, unseen in before:
                 module.unseen = unseen
 
-    @torch.no_grad()
-    def run(self, features: Tensor, bounds: np.ndarray, origins: np.ndarray, context: int | None = None) -> np.ndarray:
-        """The forecasts made at the rows in the mask `origins`: [rows, leads, targets], NaN elsewhere.
-
-        `features` [rows, features] stacks the segments that `bounds` marks. Each is read from its start, or
-        from `context` rows before its first origin.
-        """
-        made = np.full((len(features), len(self.schema.leads), len(self.schema.target)), np.nan)
-        state: Any = None
-        for rows, real, fresh in blocks(bounds, origins, 32 * features.shape[1], context):
-            outputs, state = self(features[rows].to(self.device), None if fresh else state)
-            made[rows[real].numpy()] = outputs.cpu()[real].numpy()
-        made[~origins] = np.nan
-        return made
-
-    def rollouts_from(self, features: Tensor, bounds: np.ndarray, origins: np.ndarray, steps: int) -> np.ndarray:
-        """Rollouts from the rows `origins`, each after reading what precedes it: [origins, steps, targets]."""
-        rows, _ = windows(bounds, origins, self.memory)
-        return self.rollout(features[rows].to(self.device), steps).cpu().numpy()
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Every conversion of a module passes through here. Refuse one that would lose 64 bits."""
+        try:
+            kept = fn(torch.zeros(1, dtype=torch.float64)).dtype == torch.float64
+        except TypeError:  # a device without them
+            kept = False
+        if not kept:
+            raise UserError(NEEDS_64_BITS)
+        return super()._apply(fn, recurse)

@@ -1,12 +1,18 @@
 """Forecasts beside their truths, and the table that users get."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from datamodules.module import SeriesData
-from zoo.forecasting.contract import SequenceMap
+from datamodules.errors import UserError, check_number
+from zoo.forecasting.schema import Schema
+from zoo.plain import plain
+from zoo.uncertainty.distribution import Distribution
+
+Threshold = float | Sequence[float] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +26,10 @@ class Forecasts:
         target: The targets' names.
         leads: The steps ahead, [rows or 1, leads].
         forecast: [rows, leads, targets]; NaN where the origin would precede the series.
-        actual: [rows, targets]; NaN where unknown.
+        actual: [rows, targets], NaN where unknown; None for the future.
         bands: `lower`, `upper` and `p_extreme`, stacked as [3, rows, leads, targets], where they are known.
+        further: More columns by name, each [rows, leads, targets].
+        losses: Each forecast's proper scores by name, likewise.
     """
 
     time: pd.Index
@@ -30,16 +38,19 @@ class Forecasts:
     target: list[str]
     leads: np.ndarray
     forecast: np.ndarray
-    actual: np.ndarray
+    actual: Any
     bands: np.ndarray | None = None
+    further: dict[str, np.ndarray] = field(default_factory=dict)
+    losses: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def rmse(self) -> float:
         """Over all leads and targets, where the truth is known."""
-        return float(np.sqrt(np.nanmean(np.square(self.forecast - self.actual[:, None]))))
+        squares = np.square(self.forecast - self.actual[:, None])
+        return float(np.sqrt(np.nanmean(squares))) if np.isfinite(squares).any() else np.nan
 
     def to_frame(self) -> pd.DataFrame:
-        """The columns time, target, lead, forecast, then actual, lower, upper, p_extreme and id where known."""
+        """time, target, lead and forecast; where known actual, lower, upper, p_extreme and id; then any others."""
         row, target, lead = np.nonzero(~np.isnan(self.forecast).transpose(0, 2, 1))
         columns = {
             "time": self.time[row],
@@ -47,32 +58,63 @@ class Forecasts:
             "lead": np.broadcast_to(self.leads, self.forecast.shape[:2])[row, lead],
             "forecast": self.forecast[row, lead, target],
         }
-        if np.isfinite(self.actual).any():
+        if self.actual is not None:
             columns["actual"] = self.actual[row, target]
         if self.bands is not None:
             columns |= zip(("lower", "upper", "p_extreme"), self.bands[:, row, lead, target], strict=True)
         if self.ids is not None:
             columns["id"] = self.ids[row]
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns | {name: values[row, lead, target] for name, values in self.further.items()})
 
 
-def forecast_rows(model: SequenceMap, data: SeriesData, rows: np.ndarray, context: int | None = None) -> Forecasts:
-    """Forecast the given rows of `data` at every lead, each from what was measured that long before it."""
-    table, leads = data.measured, np.array([model.schema.leads])
-    segment = table.segment_of(rows)
-    origins = rows[:, None] - leads
-    possible = origins >= table.bounds[segment, None]
-    needed = np.zeros(len(table), dtype=bool)
-    needed[origins[possible]] = True
-    made = model.run(model.schema.features(table), table.bounds, needed, context)
-    forecast = made[origins.clip(0), np.arange(leads.size)]
-    forecast[~possible] = np.nan
-    return Forecasts(
-        time=table.time[rows],
-        ids=None if table.ids is None else np.array(table.ids, dtype=object)[segment],
-        first=(np.diff(rows, prepend=-2) != 1) | (rows == table.bounds[segment]),
-        target=model.schema.target,
-        leads=leads,
-        forecast=forecast,
-        actual=data.actual[rows],
-    )
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Which views of a distribution the user asks for.
+
+    Attributes:
+        level: The share of outcomes between `lower` and `upper`.
+        quantiles: Further levels, rising.
+        threshold: Of each target.
+    """
+
+    level: float
+    quantiles: list[float]
+    threshold: np.ndarray
+
+    @classmethod
+    def of(cls, schema: Schema, level: float = 0.9, quantiles: Any = None, threshold: Threshold = None) -> "Request":
+        level, quantiles, threshold = plain([level, [] if quantiles is None else quantiles, threshold])
+        check_level(level)
+        quantiles = quantiles if isinstance(quantiles, list) else [quantiles]
+        for quantile in quantiles:
+            check_number("quantiles", quantile, 0.000001, 0.999999)
+        threshold = schema.threshold if threshold is None else threshold
+        values = threshold if isinstance(threshold, list) else [threshold] * len(schema.target)
+        if len(values) != len(schema.target):
+            raise UserError(
+                f"threshold={threshold} is not possible: give one value, or one for each of {schema.target}."
+            )
+        for value in values:
+            check_number("threshold", value)
+        return cls(level, sorted(set(quantiles)), np.array(values, dtype=float))
+
+    @property
+    def names(self) -> list[str]:
+        """Of the quantiles' columns."""
+        return [f"q{np.format_float_positional(round(quantile, 10))}" for quantile in self.quantiles]
+
+    @property
+    def ends(self) -> list[float]:
+        """The levels of `lower` and `upper`."""
+        return [round((1 - self.level) / 2, 12), round((1 + self.level) / 2, 12)]
+
+    def views(self, distribution: Distribution, forecast: np.ndarray) -> np.ndarray:
+        """`lower`, `upper` and the quantiles, stacked. The interval is stretched to hold the forecast."""
+        views = np.moveaxis(distribution.quantile([*self.ends, *self.quantiles]), -1, 0)
+        views[0], views[1] = np.minimum(views[0], forecast), np.maximum(views[1], forecast)
+        return views
+
+
+def check_level(level: float) -> None:
+    """Refuse an impossible coverage."""
+    check_number("level", level, 0.01, 0.999)

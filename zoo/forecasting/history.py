@@ -1,15 +1,17 @@
 """Reading the user's data for a model that is already fitted."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from datamodules.dataset import Dataset
-from datamodules.errors import UnknownName, UserError
+from datamodules.errors import UnknownName, UserError, check_choice
 from datamodules.loading import Data, Names, as_names, is_named, load
+from datamodules.outliers import DROPPED, RULES, as_missing, find_outliers, report
+from datamodules.splits import series_bounds
 from datamodules.table import Table
 from zoo.forecasting.schema import Schema
 
@@ -38,7 +40,13 @@ class History:
 
 
 def read_history(
-    schema: Schema, data: Data, needs_dates: bool, target: Names = None, inputs: Names = None, **options: Any
+    schema: Schema,
+    data: Data,
+    needs_dates: bool,
+    target: Names = None,
+    inputs: Names = None,
+    outliers: str = "keep",
+    **options: Any,
 ) -> History:
     """Find a model's inputs in `data`, and check its time step.
 
@@ -49,6 +57,9 @@ def read_history(
     remembered = {} if isinstance(data, Dataset) or is_named(data) else schema.reading
     may_infer = len(names) == 1 and target is None and inputs is None
     dataset = _find(data, names, remembered, options, may_infer)
+    check_choice("data.outliers", outliers, RULES)
+    if outliers == "drop":
+        dataset = replace(dataset, table=_without_outliers(dataset))
     table, names = dataset.table, list(dataset.target)
     if not schema.clock.agrees(table.clock):
         raise UserError(
@@ -67,6 +78,18 @@ def read_history(
             (column,) = table.locate([renamed[name]])
             actual[:, k] = np.where(table.observed[:, column], table.values[:, column], np.nan)
     return History(dataset, schema.features(table, names), list(renamed.values()), actual)
+
+
+def _without_outliers(dataset: Dataset) -> Table:
+    """A wild last value may be the start of the very event that is to be forecast, so it stays."""
+    table = dataset.table
+    found, last = find_outliers(table, table.locate(dataset.target)), np.zeros((len(table), 1), dtype=bool)
+    if not found.any():
+        return table
+    last[series_bounds(table)[1:] - 1] = True
+    report(table, found & last, "As the latest value it is taken to be real, and the forecast rests on it.")
+    report(table, found & ~last, DROPPED)
+    return as_missing(table, found & ~last)
 
 
 def _as_many(key: str, given: Names, own: list[str]) -> list[str]:

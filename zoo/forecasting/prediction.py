@@ -1,89 +1,120 @@
-"""Forecasts of the steps after the data's end."""
+"""Tables of what follows the data's end, for all its series at once."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import torch
+import pandas as pd
 
-from datamodules.splits import series_spans
-from zoo.forecasting.calibration import Calibration
-from zoo.forecasting.contract import SequenceMap, State
-from zoo.forecasting.forecasts import Forecasts
+from datamodules.errors import UserError, check_number
+from datamodules.splits import series_bounds
+from zoo.forecasting.calibrated import Calibrated
+from zoo.forecasting.floor import floor_unless_refuted
+from zoo.forecasting.forecasts import Forecasts, Request
+from zoo.forecasting.future import MOST_PATHS, Future, path_count
 from zoo.forecasting.history import History
+from zoo.forecasting.plausibility import check_plausible
+from zoo.forecasting.running import chunks
+from zoo.plain import plain
 
 log = logging.getLogger(__name__)
 
-RECENT = 200
-"""The rows of the data's end whose errors shape the bands."""
-PIECE = 2**14
+MOST_STEPS, MOST_UNCERTAIN_STEPS = 10_000_000, 20_000
+BLOCK_ROWS, BLOCK_FORECASTS = 2**18, 2**15
+"""The series that are forecast together hold at most so many rows, and so many forecasts."""
 
 
-def last_segments(history: History) -> list[tuple[int, int]]:
-    """The first row, and the row after the last, of each series' last unbroken stretch."""
+def predict(model: Calibrated, history: History, horizon: int | None, request: Request) -> pd.DataFrame:
+    """`Predictor.predict`."""
+    horizon, spans = _checked(model, history, horizon)
+    count, parts = path_count(len(spans), horizon * len(history.target)), []
+    if not (uncertain := horizon <= MOST_UNCERTAIN_STEPS):
+        log.warning("Only a horizon of up to %s steps has intervals and probabilities.", f"{MOST_UNCERTAIN_STEPS:,}")
+    with floor_unless_refuted(model, history.actual):
+        for future in futures(model, history, spans, horizon):
+            check_plausible(future)
+            views = np.full((4 + len(request.quantiles), *future.forecast.shape), np.nan)
+            if uncertain and model.calibration is not None:
+                outlook = future.outlook(request.threshold, count)
+                lower, upper, *quantiles = request.views(outlook.distribution, future.forecast)
+                views[:] = lower, upper, outlook.extreme, outlook.within, *quantiles
+            parts.append(np.concatenate([future.forecast[None], views]))
+    forecast, *columns = np.concatenate(parts, 1).reshape(len(parts[0]), -1, 1, len(history.target))
+    if np.isnan(forecast).any():
+        log.warning("The data is shorter than the lead, so the first steps after its end have no forecast.")
+    table, ahead, last = history.table, np.tile(np.arange(1, horizon + 1), len(spans)), spans[:, 1] - 1
+    forecasts = Forecasts(
+        time=table.clock.shift(table.time[last].repeat(horizon), ahead),
+        ids=None if table.ids is None else np.array(table.ids, dtype=object)[table.segment_of(last)].repeat(horizon),
+        first=ahead == 1,
+        target=history.target,
+        leads=np.tile(future.leads, len(spans))[:, None],
+        forecast=forecast,
+        actual=None,
+    )
+    if model.calibration is not None:
+        further = dict(zip(["p_within", *request.names], columns[3:], strict=True))
+        forecasts = replace(forecasts, bands=np.array(columns[:3]), further=further)
+    return forecasts.to_frame()
+
+
+def peak(model: Calibrated, history: History, horizon: int | None, request: Request) -> pd.DataFrame:
+    """`Predictor.peak`."""
+    horizon, spans = _checked(model, history, horizon)
+    if horizon > MOST_UNCERTAIN_STEPS:
+        raise UserError(f"A peak is sought within at most {MOST_UNCERTAIN_STEPS:,} steps. Lower horizon.")
+    size, sign = horizon * len(history.target), 1 if model.schema.tail == "upper" else -1
+    count, levels = max(MOST_PATHS // 10, path_count(len(spans), size)), [0.5, *request.ends]
+    heights, steps = [], []
+    with floor_unless_refuted(model, history.actual):
+        for future in futures(model, history, spans, horizon):
+            check_plausible(future)
+            for some in chunks(len(future), count * size):
+                paths = np.nan_to_num(sign * future.ensemble(some, count), nan=-np.inf)
+                # Of equal heights, as counts often have, none is more the peak than another.
+                ties = (paths == paths.max(2, keepdims=True)) * np.random.default_rng(0).random(paths.shape[1:])
+                heights.append(np.quantile(sign * paths.max(2), levels, axis=1, method="nearest"))
+                steps.append(np.quantile(1 + ties.argmax(2), levels, axis=1, method="nearest"))
+    table, last = history.table, (spans[:, 1] - 1).repeat(len(history.target))
+    height, step = (np.concatenate(parts, 1).reshape(3, -1) for parts in (heights, steps))
+    columns = {"target": np.tile(history.target, len(spans))}
+    times = [table.clock.shift(table.time[last], one) for one in step]
+    for name, values in (("peak", list(height)), ("time", times), ("lead", list(step))):
+        columns |= zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True)
+    return pd.DataFrame(columns | ({} if table.ids is None else {"id": np.array(table.ids)[table.segment_of(last)]}))
+
+
+def futures(model: Calibrated, history: History, spans: np.ndarray, horizon: int, least: int = 1) -> Iterator[Future]:
+    """The futures of the pasts `spans`, in blocks of bounded size."""
+    cost = np.maximum((spans[:, 1] - spans[:, 0]) / BLOCK_ROWS, horizon * len(history.target) / BLOCK_FORECASTS)
     bounds = history.table.bounds
-    return [(int(bounds[np.searchsorted(bounds, stop) - 1]), stop) for _, stop in series_spans(history.table)]
+    for block in np.split(spans, np.flatnonzero(np.diff((cost.cumsum() - cost).astype(int))) + 1):
+        start, stop = block[0, 0], block[-1, 1]
+        own = np.r_[bounds[np.searchsorted(bounds, start) : np.searchsorted(bounds, stop)], stop] - start
+        yield Future(
+            model, history.features[start:stop], own, history.actual[start:stop], block - start, horizon, least
+        )
 
 
-def warn_of_held_inputs(model: SequenceMap) -> None:
+def warn_of_held_inputs(model: Calibrated, horizon: int) -> None:
     """Say which inputs a rollout has no future for."""
-    if held := [name for name in model.schema.inputs if name not in model.schema.target]:
+    schema = model.schema
+    held = [name for name in schema.inputs if name not in schema.target]
+    if held and schema.rolls and schema.leads[:horizon] != list(range(1, min(horizon, len(schema.leads) + 1) + 1)):
         log.warning(
             "Past the trained leads, %s is held at its last value. To forecast it too, add it to data.target.",
             ", ".join(held),
         )
 
 
-@torch.no_grad()
-def outlook(
-    model: SequenceMap,
-    calibration: Calibration | None,
-    history: History,
-    span: tuple[int, int],
-    horizon: int,
-    level: float,
-) -> Forecasts:
-    """One forecast for each of the `horizon` steps after the rows `span` of the history.
-
-    A trained lead is used where there is one, and else a rollout. A model that cannot roll out forecasts a
-    step short of its lead from an earlier origin, and the table shows that lead.
-    """
-    (start, stop), schema, table = span, model.schema, history.table
-    leads, ahead = np.array(schema.leads), np.arange(1, horizon + 1)
-    if horizon > leads[-1]:
-        model.check_rollout(horizon)
-    rolled = ~np.isin(ahead, leads) & schema.rolls
-    features = history.features[None, start:stop].to(model.device)
-    past = min(stop - start, RECENT + leads[-1])
-    state: State | None = None
-    for done in range(0, stop - start - past, PIECE):
-        _, state = model(features[:, :-past][:, done : done + PIECE], state)
-    made = model(features[:, -past:], state)[0][0].cpu().numpy()
-
-    forecast = np.full((past + max(horizon, leads[-1]), *made.shape[1:]), np.nan)
-    for i, lead in enumerate(leads):
-        forecast[lead : lead + past, i] = made[:, i]
-    forecast = forecast[: past + horizon]
-    if rolled.any():
-        forecast[past:, 0] = model.rollout(features[:, -past:], horizon, state)[0].cpu().numpy()
-    channel = np.where(rolled, 0, np.searchsorted(leads, ahead))
-    chosen = (past + ahead - 1, channel)
-    unknown = np.full((horizon, len(schema.target)), np.nan)
-    future = Forecasts(
-        time=table.clock.after(table.time[stop - 1], horizon),
-        ids=None if table.ids is None else np.full(horizon, table.ids[table.segment_of(np.array(start))]),
-        first=ahead == 1,
-        target=history.target,
-        leads=np.where(rolled, ahead, leads[channel])[:, None],
-        forecast=forecast[chosen][:, None],
-        actual=unknown,
-    )
-    if np.isnan(future.forecast).any():
-        log.warning("The data is shorter than the lead, so the first steps after its end have no forecast.")
-    if calibration is None:
-        return future
-    rows = np.arange(past + horizon)
-    actual = np.concatenate([history.actual[stop - past : stop], unknown])
-    whole = replace(future, first=rows == 0, forecast=forecast, actual=actual)
-    growth = calibration.growth_at(rows - past + 1) if schema.rolls else None
-    return replace(future, bands=calibration.bands(model, whole, level, growth)[:, *chosen][:, :, None])
+def _checked(model: Calibrated, history: History, horizon: int | None) -> tuple[int, np.ndarray]:
+    """The horizon, and the first row and the row after the last of each series' last unbroken stretch."""
+    horizon = model.schema.leads[-1] if horizon is None else plain(horizon)
+    check_number("horizon", horizon, 1, MOST_STEPS, whole=True)
+    warn_of_held_inputs(model, horizon)
+    bounds, stops = history.table.bounds, series_bounds(history.table)[1:]
+    spans = np.stack([bounds[np.searchsorted(bounds, stops) - 1], stops], axis=1)
+    if (rows := np.diff(spans).min()) < model.warmup:
+        log.warning("A history of %d rows can give poor forecasts: the model is used to %d.", rows, model.warmup)
+    return horizon, spans

@@ -1,5 +1,7 @@
 """Between the user's units and the standardised values that models work on."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -27,52 +29,68 @@ class Scaler(nn.Module):
         start = {"power": 1.0, "offset": 0.0, "floor": -torch.inf, "mean": 0.0, "deviation": 1.0}
         for name, value in start.items():
             self.register_buffer(name, torch.full((columns,), value, dtype=torch.float64))
+        self._powers = {1.0}  # kept outside the tensors, so that torch.export meets no branch on their values
 
-    def fit(self, column: int, name: str, values: np.ndarray, transform: str, nonnegative: bool | str) -> None:
+    def fit(self, column: int, name: str, values: np.ndarray, transform: str, nonnegative: bool) -> None:
         """Learn one column from its training values, in order of time."""
-        bounded = _cannot_be_negative(values) if nonnegative == "auto" else bool(nonnegative)
-        values = values.clip(0) if bounded else values
+        values = values.clip(0) if nonnegative else values
         if transform == "auto":
             transform = "sqrt" if _root_helps(values) else "none"
-        if transform == "log" and bounded:
+        if transform == "log" and nonnegative and values.min() <= 0:
             self.offset[column] = float(values[values > 0].min(initial=1))
+        elif transform == "log" and nonnegative and (values == values.round()).all():
+            self.offset[column] = 1
         elif transform == "log" and values.min() <= 0:
             raise UserError(f"{name!r} goes down to {values.min():g} and has no logarithm. Use model.transform=none.")
-        self.power[column], self.floor[column] = POWERS[transform], 0 if bounded else -torch.inf
-        shaped = _transform(torch.from_numpy(values)[:, None], self.power[[column]], self.offset[[column]])
+        self.power[column], self.floor[column] = POWERS[transform], 0 if nonnegative else -torch.inf
+        self._powers.add(POWERS[transform])
+        shaped = self._transform(torch.from_numpy(values)[:, None], [column])
         self.mean[column] = shaped.mean()
         self.deviation[column] = shaped.std() if values.min() < values.max() else 1
 
     def encode(self, values: Tensor) -> Tensor:
-        return (_transform(values.double().maximum(self.floor), self.power, self.offset) - self.mean) / self.deviation
+        return (self._transform(values.double().maximum(self.floor)) - self.mean) / self.deviation
 
     def decode(self, z: Tensor) -> Tensor:
+        return self.unscale(z).maximum(self.floor)
+
+    def unscale(self, z: Tensor) -> Tensor:
+        """`decode` without the floor."""
         values = z * self.deviation + self.mean
-        if (self.power != 1).any():
+        if 0.5 in self._powers:
             values = torch.where(self.power == 0.5, values * values.abs(), values)
-            values = torch.where(self.power == 0, values.exp() - self.offset, values)
-        return values.maximum(self.floor)
+        if 0 in self._powers:
+            values = torch.where(self.power == 0, (values * (self.power == 0)).exp() - self.offset, values)
+        return values
+
+    def encode_array(self, values: np.ndarray) -> np.ndarray:
+        return self.encode(torch.from_numpy(values).to(self.mean.device)).cpu().numpy()
+
+    def decode_array(self, z: np.ndarray) -> np.ndarray:
+        return self.decode(torch.from_numpy(z).to(self.mean.device)).cpu().numpy()
 
     @property
     def encoded_floor(self) -> Tensor:
         """The lowest z of each column: −inf where there is none."""
-        return torch.where(self.floor == 0, self.encode(self.floor.nan_to_num(neginf=1)), self.floor)
+        bounded = (self.floor == 0) & ((self.power != 0) | (self.offset > 0))
+        return torch.where(bounded, self.encode((~bounded).double()), -torch.inf)
 
-
-def _transform(values: Tensor, power: Tensor, offset: Tensor) -> Tensor:
-    if (power == 1).all():
+    def _transform(self, values: Tensor, columns: Any = slice(None)) -> Tensor:
+        """A branch that is not taken gets harmless values: its gradient would otherwise spread NaN."""
+        power, offset = self.power[columns], self.offset[columns]
+        if 0.5 in self._powers:
+            root = (power == 0.5) & (values != 0)
+            values = torch.where(root, values.sign() * torch.where(root, values.abs(), 1).sqrt(), values)
+        if 0 in self._powers:
+            shifted = torch.where(power == 0, values + offset, 1)
+            if not torch.compiler.is_compiling() and (shifted <= 0).any():
+                raise UserError("This model takes logarithms, and the data reaches 0. Train with model.transform=sqrt.")
+            values = torch.where(power == 0, shifted.log(), values)
         return values
-    if ((power == 0) & (values + offset <= 0)).any():
-        raise UserError("This model takes logarithms, and the data reaches 0. Train with model.transform=sqrt.")
-    values = torch.where(power == 0.5, values.sign() * values.abs().sqrt(), values)
-    return torch.where(power == 0, (values + offset).log(), values)
 
-
-def _cannot_be_negative(values: np.ndarray) -> bool:
-    """Counts, which may hold a rare negative revision, and amounts that pile up at zero, such as rain."""
-    if (values == values.round()).all():
-        return bool(np.mean(values < 0) <= 0.01)
-    return bool(values.min() == 0 and np.mean(values == 0) >= 0.02)
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        self._powers = set(self.power.tolist())
 
 
 def _root_helps(values: np.ndarray) -> bool:

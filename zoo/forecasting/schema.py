@@ -32,6 +32,8 @@ class Schema:
         reading: The reader's settings in training, such as the time and id columns.
         data: The name of the data.
         fitted_rows: How many of its rows precede the test range.
+        ranges: The lowest and the highest value of each target before the test range, where they are known.
+        outliers: The rule for lone, wild values: `drop` or `keep`.
     """
 
     inputs: list[str]
@@ -44,6 +46,8 @@ class Schema:
     reading: dict[str, Any]
     data: str
     fitted_rows: int
+    ranges: list[list[float]] | None = None
+    outliers: str = "keep"
 
     @classmethod
     def of(cls, data: SeriesData, inputs: list[str]) -> "Schema":
@@ -61,6 +65,8 @@ class Schema:
             reading={key: value for key, value in data.options.items() if key in REMEMBERED},
             data=data.name,
             fitted_rows=len(known),
+            ranges=[np.nanmin(known, 0).tolist(), np.nanmax(known, 0).tolist()],
+            outliers=data.outliers,
         )
 
     @property
@@ -92,3 +98,8 @@ class Schema:
         """The phases [batch, steps, cycles] at the features `last` [batch, features] and the steps after it."""
         ahead = torch.arange(steps).to(last)[:, None] / last.new_tensor(self.clock.periods)
         return (last[:, None, len(self.inputs) :] + ahead) % 1
+
+    def fed_back(self, last: Tensor, values: Tensor, phases: Tensor) -> Tensor:
+        """The features [batch, steps, features] that follow `last` [batch, 1, features], given the targets' values."""
+        held = last[..., : len(self.inputs)].expand(-1, values.shape[1], -1)
+        return torch.cat([held.index_copy(2, torch.tensor(self.fed, device=last.device), values), phases], 2)

@@ -1,7 +1,7 @@
 """A convex combination of other models."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any, cast
@@ -13,15 +13,21 @@ from torch import Tensor, nn
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
 from datamodules.sources import is_path
-from datamodules.splits import TEST
+from datamodules.splits import TEST, VAL
+from zoo.core.descent import Descent
 from zoo.core.forecaster import Forecaster
-from zoo.forecasting.calibration import validation_forecasts
+from zoo.forecasting.backtest import forecast_rows, track_to, validation_data, validation_forecasts
+from zoo.forecasting.calibrated import Knots
 from zoo.forecasting.contract import State
-from zoo.forecasting.forecasts import Forecasts, forecast_rows
+from zoo.forecasting.forecasts import Forecasts
+from zoo.forecasting.running import Track
 from zoo.models.parts.simplex import follow, pinball_weights, squared_weights
+from zoo.reservoir.threads import wants_gradient
 from zoo.resources import pretrained
-from zoo.storage.registry import create, load, model_names
+from zoo.storage.registry import create, load, model_names, stored_class
 from zoo.training.trainer import train_inside
+
+POOL_LEVELS, POOL_ROWS = np.array([0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975]), 500
 
 
 class Ensemble(Forecaster):
@@ -97,11 +103,19 @@ class Ensemble(Forecaster):
             if i in self._given:
                 _check_given(label, member, data)
             else:
+                member.calibrates = False
                 member.bind(data)
         self.members.requires_grad_(False)
         super().bind(data)
+        self.plan.pop("pool", None)
         if self.settings.weighting == "online" and self.schema.fed is None:
             raise UserError("model.weighting=online needs the truths as they arrive: put the targets in data.inputs.")
+
+    def inherited(self) -> list[dict[str, Any]]:
+        return super().inherited() + [one for i in self._given for one in self._starts[i].seen]
+
+    def reopen(self) -> None:
+        self._starts, self.finished = [copy.deepcopy(member) for _, member in self.each()], False
 
     def reads(self, data: SeriesData) -> list[str]:
         names = [name for _, member in self.each() for name in member.schema.inputs]
@@ -114,27 +128,95 @@ class Ensemble(Forecaster):
 
     def learn(self, data: SeriesData) -> None:
         short = data.is_short and self.settings.weighting != "uniform"
-        # A given checkpoint has seen the folds' rows, so with one the validation range has to do.
-        folds = data.folds(self.settings.folds) if short and not self._given else []
+        # A fitted member has seen the folds' rows, so with one the validation range has to do.
+        folds = data.folds(self.settings.folds) if short and not any(one.bound for one in self._starts) else []
         held: list[list[Forecasts]] = [[] for _ in self.members]
+        descending = [isinstance(one, Descent) and i not in self._given for i, one in enumerate(self._starts)]
         for i, (label, _) in enumerate(list(self.each())):
-            for number, fold in enumerate(folds, 1):
-                member = train_inside(self.trainer, copy.deepcopy(self._starts[i]), fold, f"{label}-fold-{number}")
-                held[i].append(forecast_rows(member, fold, np.flatnonzero(fold.part == TEST)))
-            if i not in self._given:
-                member = train_inside(self.trainer, copy.deepcopy(self._starts[i]), data, label)
-                self.members[i] = member.requires_grad_(False).to(self.device)
-            held[i] = held[i] or [validation_forecasts(cast(Forecaster, self.members[i]), data)]
+            for number, fold in enumerate([*folds, data] * (i not in self._given), 1):
+                member, last = copy.deepcopy(self._starts[i]), fold is data
+                member.calibrates, member.measured_steps = last and self.calibrates, 1
+                left = sum(descending[i:]) * (len(folds) + 1) - (number - 1) * descending[i]
+                train_inside(self.trainer, member, fold, label if last else f"{label}-fold-{number}", 1 / max(1, left))
+                if last:
+                    self.members[i] = member.requires_grad_(False).to(self.device)
+                else:
+                    held[i].append(forecast_rows(member, fold, np.flatnonzero(fold.part == TEST)))
+        if not folds:
+            unseen = validation_data(self, data)
+            held = [[validation_forecasts(member, unseen)] for _, member in self.each()]
         forecasts = np.stack([np.concatenate([block.forecast for block in one]) for one in held], axis=-1)
         actual = np.concatenate([block.actual for block in held[0]])
         if self.settings.weighting != "uniform":
             self.weights = torch.from_numpy(self._fit(forecasts, actual, self.settings.shrinkage)).to(self.device)
         self._set_rates(forecasts, actual)
 
+    def finish(self) -> None:
+        super().finish()
+        if self.calibrates:
+            self.plan["pool"] = self._fit_pool(validation_data(self, self.series)).tolist()
+
+    def is_nonlinear(self, loss: float) -> bool:
+        nonlinear = [member.calibration is not None and member.calibration.nonlinear for _, member in self.each()]
+        return float(self.weights[0].mean(0)[nonlinear].sum()) > 0.5
+
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        forecasts, after = self._forecasts(inputs, state)
+        forecasts, after = self._of_members(inputs, state, lambda member: member)
+        return self._blend(inputs, torch.stack(forecasts, 4), state, after)
+
+    @property
+    def channel_count(self) -> int:  # type: ignore[override]
+        return 1 + sum(member.channel_count for _, member in self.each())
+
+    def channels(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        """The blend, then every member's channels."""
+        channels, after = self._of_members(inputs, state, lambda member: member.channels)
+        blend, after = self._blend(inputs, torch.stack([one[..., 0] for one in channels], 4), state, after)
+        return torch.cat([blend[..., None], *channels], 4), after
+
+    def marginals(self, track: Track) -> Knots:
+        """A weighted mean of quantile functions: the members', and that of the blend's own held-out errors."""
+        if "pool" not in self.plan:
+            return super().marginals(track)
+        pool, parts = np.array(self.plan["pool"]), self._pooled(track)
+        return lambda at, index: np.sum([pool[index, :, i, None] * part(at, index) for i, part in parts.items()], 0)
+
+    def _pooled(self, track: Track) -> dict[int, Knots]:
+        """The distributions that can be pooled, by their place in the pool."""
+        parts, start = {0: super().marginals(track)}, 1
+        for i, (_, member) in enumerate(self.each(), 1):
+            if member.calibration is not None:
+                parts[i] = member.marginals(track.channel(slice(start, start + member.channel_count)))
+            start += member.channel_count
+        return parts
+
+    def _fit_pool(self, data: SeriesData) -> np.ndarray:
+        """The weights [leads, targets, 1 + members] with the lowest pinball loss over the validation range."""
+        rows, pool = np.flatnonzero(data.part == VAL), np.zeros((*self.rates.shape, 1 + len(self.members)))
+        with self.held_out():
+            track = track_to(self, data, rows, self.memory)
+        parts, places = self._pooled(track), np.searchsorted(track.rows, rows)[:: 1 + len(rows) // POOL_ROWS]
+        for index, lead in enumerate(self.schema.leads):
+            origins = track.before(places, lead)
+            knots = np.stack([part(origins, index) for part in parts.values()])
+            quantiles = self.distribution(knots, False).quantile(POOL_LEVELS)
+            for k, actual in enumerate(track.actual[places].T):
+                known, weights = np.isfinite(actual) & (origins >= 0), np.full(len(parts), 1 / len(parts))
+                if known.any() and self.settings.weighting != "uniform":
+                    x, y = quantiles[:, known, k].reshape(len(parts), -1).T, actual[known].repeat(len(POOL_LEVELS))
+                    evidence = len(rows) / lead
+                    best = pinball_weights(x, y, np.tile(POOL_LEVELS, known.sum()))
+                    weights += evidence / (evidence + self.settings.shrinkage) * (best - weights)
+                pool[index, k, list(parts)] = weights
+        return pool
+
+    def _blend(self, inputs: Tensor, forecasts: Tensor, state: State | None, after: State) -> tuple[Tensor, State]:
+        """Of the members' forecasts [batch, time, leads, targets, members]. `after` is their new state."""
+        forecasts = forecasts.maximum(self.target_scaler.floor[:, None])
         if self.settings.weighting != "online":
             return (forecasts * self.weights).sum(4), after
+        if wants_gradient(inputs):
+            raise UserError("The online rule has no gradient. Fit with model.weighting=learned.")
         batch, leads = len(inputs), self.schema.leads
         if state is None:
             pending = forecasts.new_full((batch, *self.rates.shape, leads[-1], len(self.members) + 1), torch.nan)
@@ -152,7 +234,7 @@ class Ensemble(Forecaster):
 
     def diagnostics(self, data: SeriesData) -> dict[str, float]:
         """Each member's weight and error, and the error of the oracle, whose weights are fitted on the test range."""
-        rows, report = np.flatnonzero(data.part == TEST), {}
+        rows, report = np.flatnonzero((data.part == TEST) & np.isfinite(data.actual).any(1)), {}
         tests = [forecast_rows(member, data, rows) for _, member in self.each()] if len(rows) else []
         for i, (label, member) in enumerate(self.each()):
             report[f"weight/{label}"] = float(self.weights[..., i].mean())
@@ -169,7 +251,7 @@ class Ensemble(Forecaster):
         return super().record() | {"members": members}
 
     def restore(self, record: dict[str, Any]) -> None:
-        self.members = nn.ModuleList(create(one["model"], **one["settings"]) for one in record["members"])
+        self.members = nn.ModuleList(stored_class(one)(**one["settings"]) for one in record["members"])
         for (_, member), one in zip(self.each(), record["members"], strict=True):
             member.restore(one)
         self.members.requires_grad_(False)
@@ -181,12 +263,12 @@ class Ensemble(Forecaster):
         settings = dict(entry) if isinstance(entry, dict) else {"name": entry}
         shared = {key: self.settings[key] for key in ("transform", "nonnegative")}
         seed = (self.settings.seed * len(self.settings.members) + index) % 2**32
-        member = create(settings.pop("name", None), **(shared | {"seed": seed} | settings))
-        member.calibrates = False
-        return member
+        return create(settings.pop("name", None), **(shared | {"seed": seed} | settings))
 
-    def _forecasts(self, inputs: Tensor, state: State | None) -> tuple[Tensor, State]:
-        """The members' forecasts [batch, time, leads, targets, members], and their states."""
+    def _of_members(
+        self, inputs: Tensor, state: State | None, call: Callable[[Forecaster], Any]
+    ) -> tuple[list[Tensor], State]:
+        """What `call(member)` gives for each member's own features, and their states."""
         names = [name.strip().casefold() for name in self.schema.inputs]
         forecasts = []
         after: State = {}
@@ -195,10 +277,10 @@ class Ensemble(Forecaster):
             columns += range(len(names), len(names) + len(member.schema.clock.periods))
             prefix = f"{i}/"
             own = state and {key.removeprefix(prefix): part for key, part in state.items() if key.startswith(prefix)}
-            outputs, own = member(inputs[..., columns], own)
-            forecasts.append(outputs.maximum(self.target_scaler.floor))
+            outputs, own = call(member)(inputs[..., columns], own)
+            forecasts.append(outputs)
             after |= {prefix + key: part for key, part in own.items()}
-        return torch.stack(forecasts, 4), after
+        return forecasts, after
 
     def _fit(self, forecasts: np.ndarray, actual: np.ndarray, shrinkage: float) -> np.ndarray:
         """Weights [leads, targets, members] from forecasts [rows, leads, targets, members]."""
@@ -224,7 +306,7 @@ class Ensemble(Forecaster):
 
 
 def _check_given(label: str, member: Forecaster, data: SeriesData) -> None:
-    """Refuse a checkpoint that was fitted for another task, or on rows that are to be tested."""
+    """Refuse a checkpoint that was fitted for another task."""
     schema, table = member.schema, data.table
     targets = [[name.casefold() for name in names] for names in (schema.target, data.target)]
     same_step = schema.clock.agrees(table.clock) and len(schema.clock.periods) <= len(table.clock.periods)
@@ -236,8 +318,3 @@ def _check_given(label: str, member: Forecaster, data: SeriesData) -> None:
     have = {name.casefold() for name in table.columns}
     if absent := [name for name in schema.inputs if name.casefold() not in have]:
         raise UserError(f"The member {label} reads {', '.join(absent)}. Add that to data.inputs.")
-    if schema.data == data.name and schema.fitted_rows > np.sum(data.part < TEST):
-        raise UserError(
-            f"The member {label} was fitted on {schema.fitted_rows:,} rows of {data.name}, which reach into this "
-            "test range. Use the same data.test_size for both."
-        )

@@ -12,7 +12,7 @@ from datamodules.splits import TRAIN, VAL
 from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression
 from zoo.core.smoothness import Smoothness
 from zoo.forecasting.contract import Noise, State
-from zoo.reservoir import Diverged, Reservoir, Sums, memory_capacity
+from zoo.reservoir import Reservoir, Sums, memory_capacity
 from zoo.reservoir.readout import solve_readout
 
 MOST_UNITS = 50_000
@@ -96,7 +96,7 @@ class ESN(Autoregression):
                 weights = block.weights[part]
                 state = self.reservoir.accumulate(sums[part], block.drive, block.direct, residual, weights, start)
         held_out = slice(self.outputs, None)
-        solved = solve_readout(*self.over_ranks(sums), self.settings.penalty, held_out).to(linear)
+        solved = solve_readout(*self.over_ranks(sums), self.settings.penalty, held_out).weights.to(linear)
         self.readout = torch.stack([solved[FINAL, :, : self.outputs], solved[HELD_OUT, :, held_out]])
 
     def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
@@ -106,7 +106,7 @@ class ESN(Autoregression):
 
     def memory_capacity(self, delays: int | None = None) -> float:
         """How many steps of a random input the reservoir can recall; at most its units. See docs/anomalies.md."""
-        self._check_bound()
+        self.check_bound()
         return memory_capacity(self.reservoir, delays)
 
     def design(self, inputs: Tensor, state: State | None = None) -> Tensor:
@@ -122,12 +122,10 @@ class ESN(Autoregression):
     def set_step_weights(self, weights: Tensor) -> None:
         self.readout[self.version, :, : weights.shape[1]] += weights - self.step_weights()
 
-    @torch.no_grad()
-    def rollout(self, inputs: Tensor, steps: int, state: State | None = None, noise: Noise | None = None) -> Tensor:
-        """The general rollout, in one call of the compiled engine."""
+    def closed_loop(self, inputs: Tensor, steps: int, state: State | None, noise: Noise | None = None) -> Tensor:
+        """In one call of the compiled engine."""
         if callable(noise):
-            return super().rollout(inputs, steps, state, noise)
-        self.check_rollout(steps)
+            return super().closed_loop(inputs, steps, state, noise)
         weight = self.step_weights()
         line, known, _ = self.delay(inputs, state)
         _, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight[self.width :, :0])
@@ -135,10 +133,7 @@ class ESN(Autoregression):
         history, floor = line[:, -self.plan["lags"] :], self.target_scaler.encoded_floor
         z, _ = self.reservoir.closed_loop(units, history, future, weight, self.schema.fed or [], steps, noise, floor)
         paths = self.target_scaler.decode(z)
-        if (lost := ~paths.isfinite().all(2)).any():
-            step = int(lost.any(0).int().argmax())
-            raise Diverged(step + 1, int(lost[:, step].sum()), len(lost))
-        return paths
+        return paths.masked_fill(~paths.isfinite().all(2, keepdim=True).cummin(1).values, torch.nan)
 
 
 def _too_large(size: int, rows: int, limit: str) -> str:

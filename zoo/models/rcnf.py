@@ -1,29 +1,24 @@
 """A reservoir with a normalizing flow on its errors."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import logit
 from torch import Tensor
 
 from datamodules.errors import check_choice, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import TEST, TRAIN, VAL
-from datamodules.threshold import beyond
 from zoo.core.autoregression import Examples
 from zoo.core.descent import Descent
-from zoo.forecasting.calibration import decoded_bands, encoded_threshold
-from zoo.forecasting.contract import Noise
-from zoo.forecasting.forecasts import Forecasts
-from zoo.forecasting.history import History
-from zoo.forecasting.sampling import LEAST_PAST, Starts
+from zoo.forecasting.calibrated import Knots
+from zoo.forecasting.contract import Noise, State
+from zoo.forecasting.running import LEAST_PAST, Track, run
 from zoo.models.esn import ESN
 from zoo.models.parts.delay import linear_memory
 from zoo.models.parts.flow import ErrorFlow, spread_of
+from zoo.uncertainty.distribution import knots_of
 
 MOST_STEPS = 32
 """Gradient steps in an epoch."""
@@ -31,7 +26,6 @@ MOST_ERRORS, SCORED_ERRORS = 2**19, 2**14
 """Of each range so many errors are kept, over all leads, and so many give the validation loss."""
 COLD_SHARE, COLD_LENGTH = 32, 256
 """One stretch in so many, of up to so many steps, is also fitted from a cold start."""
-BAND_PATHS, BAND_VALUES = 2000, 2**25
 
 
 class Errors(NamedTuple):
@@ -59,6 +53,7 @@ class RCNF(Descent, ESN):
 
     name = "rcnf"
     network: ErrorFlow
+    channel_count = 2
 
     def __init__(
         self,
@@ -142,6 +137,7 @@ class RCNF(Descent, ESN):
         return super().train_dataloader()[:MOST_STEPS]
 
     def batch_loss(self, examples: np.ndarray) -> Tensor:
+        self.network.forget_pools()
         (values, states), picks = self.training_set[TRAIN], divmod(examples, len(self.schema.leads))
         lead = torch.from_numpy(picks[1]).to(self.device)
         return -self.network.log_prob(values[picks] * self._widening[lead], lead, states[picks]).mean()
@@ -149,13 +145,11 @@ class RCNF(Descent, ESN):
     def validation_loss(self) -> float:
         return self._loss(self.training_set[VAL], SCORED_ERRORS)
 
-    def finish(self) -> None:
-        errors = self.training_set
-        super().finish()
-        with torch.no_grad():
-            for i in range(len(self.schema.leads) if errors else 0):
-                spreads = [spread_of(values[:, i] / self._scale(i, states[:, i])) for values, states in errors]
-                self.network.match(i, torch.maximum(*spreads) + 1e-12)
+    def conclude(self) -> None:
+        for i in range(len(self.schema.leads)):
+            ranges = self.training_set
+            spreads = [spread_of(values[:, i] / self._scale(i, states[:, i])) for values, states in ranges]
+            self.network.match(i, torch.maximum(*spreads) + 1e-12)
 
     def diagnostics(self, data: SeriesData) -> dict[str, float]:
         """The negative log-likelihood of the encoded test errors, beside that of normal errors of the same size."""
@@ -166,52 +160,39 @@ class RCNF(Descent, ESN):
         normal.size, normal.whitening = self.network.size, self.network.whitening
         return {"test/nll": self._loss(errors), "test/nll_gaussian": self._loss(errors, flow=normal)}
 
-    # Sample paths and bands
+    # The distribution
+
+    def is_nonlinear(self, loss: float) -> bool:
+        """Its paths are what it is for."""
+        return True
 
     @torch.no_grad()
-    def noise(self, paths: int, steps: int, rng: np.random.Generator) -> Noise:
-        shocks = self.network.draw(steps * paths, rng).view(steps, paths, -1)
+    def noise(self, paths: int, steps: int, rng: np.random.Generator, scale: np.ndarray | float = 1.0) -> Noise:
+        shocks = self.network.draw(steps * paths, rng).view(steps, paths, -1).transpose(0, 1)
+        shocks *= torch.as_tensor(scale, device=self.device)
         if not self.settings.conditional:
-            return shocks.mul_(self.network.size[0]).transpose(0, 1)
-        return lambda step, now, forecast: shocks[step] * self._scale(0, self._state(now, forecast))
+            return shocks.mul_(self.network.size[0])
+        return lambda step, now, forecast: shocks[:, step] * self._scale(0, self._state(now, forecast))
 
-    def backtest(self, data: SeriesData, level: float = 0.9) -> Forecasts:
-        made, features = super().backtest(data, level), self.schema.features(data.measured)
-        rows = np.flatnonzero(data.part == TEST)
-        bands = [
-            self._bands(i, features[(rows - lead).clip(0)], made.forecast[:, i], level)
-            for i, lead in enumerate(self.schema.leads)
-        ]
-        return replace(made, bands=np.stack(bands, axis=2))
+    def channels(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        """The forecast, and the scale of its encoded error."""
+        outputs, state = self(inputs, state)
+        if self.settings.conditional:
+            encoded = self.target_scaler.encode(outputs).flatten(0, 1).unbind(1)
+            scales = [self._scale(i, self._state(inputs.flatten(0, 1), z)) for i, z in enumerate(encoded)]
+            return torch.stack([outputs, torch.stack(scales, 1).view_as(outputs)], 4), state
+        return torch.stack([outputs, self.network.size.expand_as(outputs)], 4), state
 
-    def outlook(self, history: History, span: tuple[int, int], horizon: int, level: float) -> Forecasts:
-        """At a trained lead a path is one jump, the forecast plus an error; at other steps it is a rollout."""
-        made, schema = super().outlook(history, span, horizon, level), self.schema
-        forecast, leads = made.forecast[:, 0], made.leads[:, 0]
-        bands, origins = np.empty((3, *forecast.shape)), (span[1] + np.arange(horizon) - leads).clip(span[0])
-        if not np.isin(leads, schema.leads).all():
-            rng = np.random.default_rng(self.settings.seed)
-            count = int(np.clip(BAND_VALUES // forecast.size, 20, BAND_PATHS))
-            paths = Starts(self, history.features, [span]).roll(count, horizon, partial(self.noise, rng=rng))
-            lower, upper = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=0)
-            extreme = beyond(paths, np.array(schema.threshold), schema.tail).mean(0)
-            bands[:] = np.minimum(lower, forecast), np.maximum(upper, forecast), extreme
-        for i, lead in enumerate(schema.leads):
-            if (here := leads == lead).any():
-                bands[:, here] = self._bands(i, history.features[origins[here]], forecast[here], level)
-        return replace(made, bands=bands[:, :, None])
+    def marginals(self, track: Track) -> Knots:
+        shocks = [knots_of(self.network.shocks(i).T.numpy(force=True)) for i in range(len(self.schema.leads))]
+        excess = self.recent(track).excess
 
-    @torch.no_grad()
-    def _bands(self, lead: int, features: Tensor, forecast: np.ndarray, level: float) -> np.ndarray:
-        """Bands [3, rows, targets] around forecasts [rows, targets], made from `features` at the lead's position."""
-        encoded = self.target_scaler.encode(torch.from_numpy(forecast).to(self.device))
-        size = self._scale(lead, self._state(features.to(self.device), encoded))
-        z, scale, shocks = (x.cpu().numpy() for x in (encoded, size, self.network.shocks(lead).sort(0).values))
-        ends = z + scale * np.quantile(shocks, [(1 - level) / 2, (1 + level) / 2], axis=0)[:, None]
-        needed = (encoded_threshold(self) - z) / scale
-        shares = np.linspace(0, 1, len(shocks))
-        below = np.stack([np.interp(x, knots, shares) for x, knots in zip(needed.T, shocks.T, strict=True)], axis=1)
-        return decoded_bands(self, np.concatenate([ends, logit(below)[None]]), forecast)
+        def knots(places: np.ndarray, index: int) -> np.ndarray:
+            forecast, scale = np.moveaxis(track.made[places, index], 2, 0)
+            offsets = (scale * excess[places])[..., None] * shocks[index]
+            return self.decoded(self.target_scaler.encode_array(forecast)[..., None] + offsets)
+
+        return knots
 
     def _state(self, features: Tensor, forecast: Tensor) -> Tensor:
         """What the flow is conditioned on, from features [n, features] and their encoded forecasts [n, targets]."""
@@ -239,7 +220,7 @@ class RCNF(Descent, ESN):
         origins &= ~np.isin(np.arange(len(counts)), skipped).repeat(table.lengths)
         rows, features = np.flatnonzero(origins), self.schema.features(table)
         rows = rows[:: max(1, len(rows) // most)]
-        both = self.run(features, table.bounds, origins)[rows], data.actual[rows[:, None] + leads]
+        both = run(self, features, table.bounds, rows)[..., 0], data.actual[rows[:, None] + leads]
         forecast, actual = (self.target_scaler.encode(torch.from_numpy(x).to(self.device)) for x in both)
         states = [self._state(features[rows].to(self.device), z) for z in forecast.unbind(1)]
         return Errors(actual - forecast, torch.stack(states, 1))

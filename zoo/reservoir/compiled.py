@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from torch import Tensor
 
 from zoo.reservoir import kernels
-from zoo.reservoir.loop import LIMIT, Diverged, Loop
+from zoo.reservoir.loop import LIMIT, Loop
 from zoo.reservoir.sums import Sums, checked_weights
 from zoo.reservoir.threads import blas_threads, share
 from zoo.reservoir.weights import GROUP
@@ -96,8 +96,8 @@ class Compiled:
             kernels.roll(self.weights, self._cells(), *given, *fixed, outputs[a:b], survived[a:b])
 
         share(work, batch, batch * steps * self.size // THREAD_WORK)
-        if (shortest := int(survived.min(initial=steps))) < steps:
-            raise Diverged(shortest + 1, int((survived == shortest).sum()), batch)
+        for path in np.flatnonzero(survived < steps):
+            outputs[path, survived[path] :] = np.nan
         return torch.from_numpy(outputs), self._tensor(r)
 
     def _blocks(

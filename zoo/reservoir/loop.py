@@ -19,10 +19,18 @@ class Diverged(UserError):
         super().__init__(step, paths, total)
         self.step, self.paths, self.total = step, paths, total
 
+    @classmethod
+    def check(cls, paths: Tensor) -> None:
+        """Raise if any of the paths [batch, steps, outputs] is lost, which is to say not finite."""
+        if (lost := ~paths.isfinite().all(2)).any():
+            step = int(lost.any(0).int().argmax())
+            raise cls(step + 1, int(lost[:, step].sum()), len(lost))
+
     def __str__(self) -> str:
+        shorter = f"Forecast at most {self.step - 1:,} steps, or fit" if self.step > 1 else "Fit"
         return (
-            f"The rollout diverged at step {self.step:,}, in {self.paths:,} of {self.total:,} paths. "
-            "Forecast fewer steps, or fit again with a larger ridge penalty or a smaller spectral radius."
+            f"The rollout diverged at step {self.step:,}, in {self.paths:,} of {self.total:,} paths. {shorter} again "
+            "with data.train_noise=0.01, which teaches a model to return to the data."
         )
 
 
@@ -43,15 +51,13 @@ def stepwise(run: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], loop: Loop)
     state, history, known, weight, fed, noise, floor = loop
     batch, steps = len(state), known.shape[1]
     known = known.expand(batch, -1, -1)
-    outputs = weight.new_empty(batch, steps, len(fed))
+    outputs, lost = weight.new_empty(batch, steps, len(fed)), state.new_zeros(batch, 1, dtype=torch.bool)
     for step in range(steps):
         y = weight[0] + product(torch.cat([history.flatten(1), known[:, step], state], 1), weight[1:])
         if noise is not None:
-            y += noise[:, step]
-        lost = ~(y.abs() <= LIMIT).all(1)
-        if lost.any():
-            raise Diverged(step + 1, int(lost.sum()), batch)
-        outputs[:, step] = y = torch.maximum(y, floor)
+            y = y + noise[:, step]
+        lost = lost | ~(y.abs() <= LIMIT).all(1, keepdim=True)
+        outputs[:, step] = y = torch.maximum(y, floor).masked_fill(lost, torch.nan)
         z = history[:, -1].index_copy(1, fed, y)
         history = torch.cat([history[:, 1:], z[:, None]], 1)
         if step + 1 < steps:

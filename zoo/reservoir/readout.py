@@ -1,22 +1,59 @@
 """Choosing a ridge penalty on validation data, then refitting with that data."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from zoo.reservoir import Ridge, Sums
+from zoo.reservoir.ridge import Ridge
+from zoo.reservoir.sums import Sums
 
 PENALTIES = np.logspace(3, -14, 35)
+SPURIOUS = 10.0
+"""A random walk can seem to return to its mean by this much: the square of Dickey and Fuller's critical value."""
 
 
-def solve_readout(train: Sums, val: Sums, penalty: float | str, scored: slice = slice(None)) -> Tensor:
-    """The weights fitted on both ranges, and on the training range alone: [2, width, outputs].
+class Readout(NamedTuple):
+    """The weights fitted on both ranges and on the training range alone, [2, width, outputs], and the mean squared
+    error of the second on the validation range."""
 
-    With `auto`, the penalty is the largest whose validation error on the `scored` outputs is within chance
-    of the lowest. Outputs count by the logarithm of their error, so that far leads do not drown near ones.
+    weights: Tensor
+    loss: float
+
+
+def solve_readout(
+    train: Sums, val: Sums, penalty: float | str, scored: slice = slice(None), free: Tensor | None = None
+) -> Readout:
+    """With `auto`, the penalty is the largest whose validation error on the `scored` outputs is within chance of the
+    lowest. Outputs count by the logarithm of their error, so that far leads do not drown near ones.
+
+    `free` names a column for each output. Shrinking towards the regression on that column alone, rather than towards
+    zero, is then tried too. Where the validation range cannot tell the two apart, the training range does.
     """
-    ridge = Ridge(train)
-    if isinstance(penalty, str):
-        errors = (ridge.errors(val, PENALTIES)[:, scored] + 1e-300).log().mean(1)
-        penalty = float(PENALTIES[int(torch.nonzero(errors <= errors.min() + 1 / val.count)[0])])
-    return torch.stack([Ridge(train + val).solve(penalty), ridge.solve(penalty)])
+    penalties = PENALTIES if isinstance(penalty, str) else np.array([penalty])
+    both = train + val
+    priors = [torch.zeros(2, train.width, train.outputs, dtype=torch.float64)]
+    if free is not None:
+        (final, _), (held_out, evidence) = _simple(both, free), _simple(train, free)
+        priors.append(torch.stack([final, held_out]))
+    ridges = [Ridge(train.less(prior[1])) for prior in priors]
+    errors = [ridge.errors(val.less(prior[1]), penalties) for ridge, prior in zip(ridges, priors, strict=True)]
+    losses = (torch.stack(errors)[..., scored] + 1e-300).log().mean(2) * val.count
+    which = int(free is not None and losses[1].min() - losses[0].min() < np.clip(evidence - SPURIOUS, -2, SPURIOUS))
+    chosen = int(torch.nonzero(losses[which] <= losses[which].min() + 1)[0])
+    prior, penalty = priors[which], float(penalties[chosen])
+    weights = prior + torch.stack([Ridge(both.less(prior[0])).solve(penalty), ridges[which].solve(penalty)])
+    return Readout(weights, float(errors[which][chosen, scored].mean()))
+
+
+def _simple(sums: Sums, columns: Tensor) -> tuple[Tensor, float]:
+    """The weights [width, outputs] that regress each output on one column, with a slope between −1 and 0, and twice
+    the log-likelihood that this gains."""
+    moments, outputs = torch.from_numpy(sums.moments()), torch.arange(sums.outputs)
+    centred = moments - moments[:, :1] * moments[:1] / moments[0, 0]
+    weights = torch.zeros(sums.width, sums.outputs, dtype=torch.float64)
+    slopes = centred[columns, sums.width + outputs] / centred[columns, columns]
+    weights[columns, outputs] = slopes = slopes.nan_to_num(0).clamp(-1, 0) * (columns > 0)
+    explained = slopes**2 * centred[columns, columns] / (centred.diagonal()[sums.width :] + 1e-300)
+    return weights, float(-sums.count * (-explained.clamp(max=0.999)).log1p().mean())

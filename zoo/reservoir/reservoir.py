@@ -11,7 +11,7 @@ from datamodules.errors import UserError, check_choice, check_number
 from zoo.reservoir.compiled import Compiled
 from zoo.reservoir.loop import Loop, stepwise
 from zoo.reservoir.sums import Sums
-from zoo.reservoir.threads import blas_threads, product
+from zoo.reservoir.threads import blas_threads, product, wants_gradient
 from zoo.reservoir.weights import GROUP, as_sparse, largest_modulus, pick_starts, spread
 
 FAN_IN = 8
@@ -39,7 +39,7 @@ class Reservoir(nn.Module):
         bias_scale: b is uniform on ±bias_scale.
         seed: Seed of the weights. The global generators are left alone.
         precision: Bits of the weights and states, 32 or 64. Readouts are always float64.
-        compiled: Use the numba kernels on the CPU. Otherwise, and on other devices, plain torch runs.
+        compiled: Use the numba kernels on the CPU. Otherwise, on other devices and for a gradient, plain torch runs.
 
     >>> states, state = Reservoir(2, 50, layers=2).run(torch.ones(4, 10, 2))
     >>> states.shape, state.shape
@@ -100,18 +100,18 @@ class Reservoir(nn.Module):
     def run(self, inputs: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Drive with inputs [B, T, F] from state [B, size] (None: zeros): states [B, T, size], state."""
         inputs, state = self._start(inputs, state)
-        if engine := self._engine():
+        if engine := self._engine(None, inputs, state):
             return engine.drive(inputs, state, None)
-        states = state.new_empty(*inputs.shape[:2], self.size)
-        for time in range(inputs.shape[1]):
-            states[:, time] = state = self._step(inputs[:, time], state)
-        return states, state
+        states = [state]
+        for now in inputs.unbind(1):
+            states.append(self._step(now, states[-1]))
+        return torch.stack(states, 1)[:, 1:], states[-1]
 
     def read(self, inputs: Tensor, state: Tensor | None, weight: Tensor) -> tuple[Tensor, Tensor]:
         """`run`, but gives states @ weight [size, K], as [B, T, K] in float64, and never holds all states."""
         inputs, state = self._start(inputs, state)
         _check_shape("weight", weight, self.size, None)
-        if engine := self._engine(weight):
+        if engine := self._engine(weight, inputs, state):
             return engine.drive(inputs, state, weight)
         outputs = []
         for piece in inputs.split(self._block_steps(len(inputs)), 1):
@@ -160,7 +160,8 @@ class Reservoir(nn.Module):
 
         The reservoir's input is [z; known]. Step s gives y = max([1; history; known[s]; r] · weight +
         noise[s], floor). The next z is the last one with y in its `fed` columns, and if a step follows, the
-        reservoir consumes it with known[s + 1].
+        reservoir consumes it with known[s + 1]. A path is NaN from where an output, before the floor, is not finite
+        or lies beyond ±10⁶.
 
         Args:
             state: [B, size], having consumed history[:, -1] with known[:, 0].
@@ -171,9 +172,6 @@ class Reservoir(nn.Module):
             steps: Number of outputs.
             noise: [B, steps, K].
             floor: [K], −inf where there is none.
-
-        Raises:
-            Diverged: An output, before the floor, is not finite or lies beyond ±10⁶.
         """
         check_number("steps", steps, 0, whole=True)
         fed = torch.as_tensor(fed, dtype=torch.int64, device=state.device)
@@ -190,7 +188,7 @@ class Reservoir(nn.Module):
             _check_shape("noise", noise, batch, steps, len(fed))
         state = state.to(self.values.dtype)
         loop = Loop(state, history.double(), known.double(), weight.double(), fed, noise, floor.double())
-        engine = self._engine(weight)
+        engine = self._engine(weight, state, history, known, noise)
         return engine.closed_loop(loop) if engine else stepwise(self.run, loop)
 
     def _step(self, inputs: Tensor, state: Tensor) -> Tensor:
@@ -203,11 +201,12 @@ class Reservoir(nn.Module):
             layers.append(torch.lerp(old, torch.tanh(drive.flatten(1)[:, : self.units]), leak))
         return torch.cat(layers[1:], 1)
 
-    def _engine(self, weight: Tensor | None = None) -> Compiled | None:
-        """The kernels, if they can serve this device and precision, and should serve this readout."""
+    def _engine(self, weight: Tensor | None = None, *inputs: Tensor | None) -> Compiled | None:
+        """The kernels, if they suit this device, precision and readout, and no gradient is wanted."""
         values = self.values
         wide = weight is not None and weight.shape[1] > FUSED_OUTPUTS and weight.numel() > FUSED_WEIGHTS
-        if wide or not (self.compiled and values.is_cpu and values.dtype in (torch.float32, torch.float64)):
+        able = self.compiled and values.is_cpu and values.dtype in (torch.float32, torch.float64)
+        if wide or not able or wants_gradient(weight, *inputs):
             return None
         buffers = [self.starts, values, self.sources, self.gains, self.bias, self.leak]
         return Compiled(buffers, self.units, self.features)

@@ -93,6 +93,16 @@ class Sums:
         np.fill_diagonal(full, self._upper.diagonal())
         return full
 
+    def less(self, weights: Tensor) -> "Sums":
+        """The sums of the same rows, with X · weights [width, outputs] taken off their Y."""
+        if not weights.any():
+            return self
+        change, result = np.eye(self.width + self.outputs), Sums(self.width, self.outputs)
+        change[: self.width, self.width :] = -weights.numpy(force=True)
+        result.count, result._blocks = self.count, [block @ change for block in self._blocks]
+        result._upper = None if self.dual else np.ascontiguousarray(np.triu(change.T @ self.moments() @ change))
+        return result
+
     def __add__(self, other: "Sums") -> "Sums":
         return self._combine(other, 1.0)
 

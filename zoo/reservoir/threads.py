@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 # Below this many columns, BLAS's own threads cost more than they gain.
 WIDE = 800
@@ -35,9 +36,18 @@ def share(work: Callable[[int, int], Result], count: int, most: int) -> list[Res
         return [work(*first), *(future.result() for future in futures)]
 
 
+def wants_gradient(*tensors: Tensor | None) -> bool:
+    """Whether a derivative is being taken through any of these, backwards or forwards. Only torch can give it."""
+    return any(
+        (torch.is_grad_enabled() and one.requires_grad) or unpack_dual(one).tangent is not None
+        for one in tensors
+        if one is not None
+    )
+
+
 def product(left: Tensor, right: Tensor) -> Tensor:
     """left [n, m] @ right [m, k] in float64. On the CPU through NumPy, whose BLAS is twice torch's on AMD."""
-    if not left.is_cpu:
+    if not left.is_cpu or wants_gradient(left, right):
         return left.double() @ right.double()
     a, b = (np.asarray(matrix.numpy(force=True), float) for matrix in (left, right))
     result = np.empty((len(a), b.shape[1]))

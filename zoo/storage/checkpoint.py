@@ -1,13 +1,11 @@
 """The checkpoint file: Lightning's layout, plain values and tensors only, with a format version."""
 
 import io
-import os
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch.torch_version import TorchVersion
 
@@ -17,25 +15,6 @@ from zoo.storage.migrations import FORMAT, KEY, migrate
 
 SAFE_TORCH = "2.10"
 """Before it, a crafted file can corrupt memory and run code in spite of `weights_only` (CVE-2026-24747)."""
-
-
-def plain(value: Any) -> Any:
-    """A setting as the built-in types that load with `weights_only=True`.
-
-    >>> plain({"size": (np.int64(3), Path("a"))})
-    {'size': [3, 'a']}
-    """
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, Sequence):
-        return [plain(item) for item in value]
-    raise UserError(f"A setting must be a number, text, list or dict, not a {type(value).__name__}.")
 
 
 def write_checkpoint(checkpoint: Mapping[str, Any], path: str | Path) -> None:
@@ -81,5 +60,8 @@ def record_of(checkpoint: Any, name: str = "The file") -> dict[str, Any]:
             f"{name} has checkpoint format {record['format']}, from a newer release; this one reads up to "
             f"format {FORMAT}. Upgrade extreme-zoo."
         )
-    migrate(checkpoint)
+    try:
+        migrate(checkpoint)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise UserError(f"{name} is damaged, and cannot be used: {error!r}") from None
     return record

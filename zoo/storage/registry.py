@@ -6,13 +6,14 @@ import inspect
 import pkgutil
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from pytorch_lightning import LightningModule
 
 from datamodules.errors import UserError, check_choice, unknown
 from zoo.resources import pretrained
 from zoo.storage.checkpoint import KEY, read_checkpoint
+from zoo.storage.stored import Stored, own_class
 
 if TYPE_CHECKING:
     from zoo.core.forecaster import Forecaster
@@ -42,13 +43,35 @@ def default_settings(cls: type[Forecaster]) -> dict[str, Any]:
     return settings
 
 
-def create(name: str, **settings: Any) -> Forecaster:
-    """A model that is not fitted yet."""
-    cls = model_class(name)
+def check_settings(cls: type[Forecaster], settings: dict[str, Any]) -> None:
+    """Refuse a key that the class does not have."""
     valid = default_settings(cls)
     for key in settings.keys() - valid.keys():
-        raise unknown(f"key for model={name}", f"model.{key}", [f"model.{one}" for one in valid])
+        raise unknown(f"key for model={cls.name}", f"model.{key}", [f"model.{one}" for one in valid])
+
+
+def create(name: str, **settings: Any) -> Forecaster:
+    """A model that is not fitted yet."""
+    check_settings(cls := model_class(name), settings)
     return cls(**settings)
+
+
+def stored_class(record: dict[str, Any], source: str = "The checkpoint") -> type[Forecaster]:
+    """The class that wrote a record. A user's own is sought among those already defined: nothing is imported."""
+    if not record.get("class"):
+        return model_class(record.get("model", ""))
+    module, name = record["class"]
+    defined, found = [Stored], []
+    while defined:
+        defined += (cls := defined.pop(0)).__subclasses__()
+        found += [cls] * (cls.__qualname__ == name and own_class(cls) is not None)
+    exact = [cls for cls in found if cls.__module__ == module]
+    if not exact and len(set(found)) != 1:
+        raise UserError(
+            f"{source} holds a {name}, your own class from the module {module}. A checkpoint runs no code, so "
+            f"import or define that class first, or use {name}.load_from_checkpoint."
+        )
+    return cast("type[Forecaster]", (exact or found)[-1])
 
 
 def load(checkpoint: str | Path) -> Forecaster:
@@ -63,8 +86,9 @@ def load(checkpoint: str | Path) -> Forecaster:
             raise UserError(f"There is no checkpoint at {path}. Give a run's model.ckpt, or a name from `zoo list`.")
         raise unknown("pretrained model", checkpoint, pretrained())
     stored = read_checkpoint(path)
+    cls = stored_class(stored[KEY], str(path))
     try:
-        model = create(stored[KEY]["model"], **stored["hyper_parameters"])
+        model = cls(**stored["hyper_parameters"])
         model.restore(stored[KEY])
         model.load_state_dict(stored["state_dict"])
     except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:

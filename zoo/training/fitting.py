@@ -1,14 +1,21 @@
 """Fitting a model from Python."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from pytorch_lightning import Callback
 
 from datamodules.errors import UserError, unknown
 from datamodules.keys import TASK_KEYS
 from datamodules.loading import Data, is_named, option_keys
 from datamodules.module import SeriesData
-from zoo.core.forecaster import Forecaster
 from zoo.storage.registry import default_settings, model_class
-from zoo.training.trainer import train
+from zoo.training.trainer import OBJECTS, train
+
+if TYPE_CHECKING:
+    from zoo.core.forecaster import Forecaster
 
 
 def fit(
@@ -16,6 +23,8 @@ def fit(
     data: Data | SeriesData,
     *,
     trainer: dict[str, Any] | None = None,
+    callbacks: Callback | Sequence[Callback] = (),
+    logger: Any = None,
     **settings: Any,
 ) -> Forecaster:
     """Fit a model, and return it.
@@ -24,6 +33,8 @@ def fit(
         model: A name such as "esn", or a model. A fitted one is left as it is, and a copy is trained further.
         data: A DataFrame, Series or array, a path, a name from `zoo list`, a `Dataset`, or a `SeriesData`.
         trainer: Arguments of Lightning's Trainer, such as {"max_epochs": 20}.
+        callbacks: Lightning's, here or in `trainer`.
+        logger: Likewise. It gets the model's settings and the losses.
         settings: The `model.*` and `data.*` keys without their prefix, such as `target="cases"` or `units=300`.
             `seed` is the model's. Only a named data set keeps a test range aside, unless `test_size` is given.
     """
@@ -36,12 +47,15 @@ def fit(
     if isinstance(model, str):
         model = cls(**for_model)
     elif model.bound:
-        model = cls(**(dict(model.settings) | for_model)).start_from(model)
+        model = model.changed(**for_model)
     elif for_model:
         raise UserError(f"Give {', '.join(for_model)} to the model's constructor, or give the model by its name.")
     if not isinstance(data, SeriesData):
         if not is_named(data):
             settings.setdefault("test_size", 0)
         data = SeriesData(data, **settings)
-    train(model, data, trainer)
+    options = dict(trainer or {})
+    objects = {"logger": logger} | {key: options.pop(key) for key in OBJECTS if key in options}
+    given = [one if isinstance(one, Sequence) else [one] for one in (callbacks, objects.pop("callbacks", None) or ())]
+    train(model, data, options, callbacks=[*given[0], *given[1]], **objects)
     return model.eval()

@@ -1,28 +1,41 @@
 """Running a fit quietly, with a progress bar, and so that it can resume."""
 
+import copy
 import inspect
 import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import Checkpoint
-from pytorch_lightning.loggers import Logger
-from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.callbacks import Checkpoint, Timer
+from pytorch_lightning.plugins.io import CheckpointIO, TorchCheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 from tqdm import tqdm
 
 from datamodules.errors import UserError, check_choice, check_number, unknown
 from datamodules.module import SeriesData
-from zoo.core.forecaster import Forecaster
 from zoo.storage.checkpoint import read_checkpoint, write_checkpoint
+from zoo.training.lifecycle import Lifecycle, Resumption
 
 DEFAULTS: dict[str, Any] = {"max_epochs": 60, "accelerator": "cpu", "devices": 1}
 FIXED: dict[str, Any] = {"enable_model_summary": False, "enable_progress_bar": False}
+OBJECTS = ("logger", "callbacks", "plugins", "enable_checkpointing", "default_root_dir", *FIXED)
+INHERITED = (
+    "max_epochs",
+    "min_epochs",
+    "max_steps",
+    "min_steps",
+    "accumulate_grad_batches",
+    "limit_train_batches",
+    "gradient_clip_val",
+    "gradient_clip_algorithm",
+)
+"""What the fit of an ensemble's member takes from the ensemble's Trainer, besides devices, precision and time."""
 
 
 class AtomicIO(TorchCheckpointIO):
@@ -35,14 +48,16 @@ class AtomicIO(TorchCheckpointIO):
         return read_checkpoint(Path(path))
 
 
-class EveryEpoch(Checkpoint):
+class EveryEpoch(Resumption):
     """Keeps the last finished epoch in `folder`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.path = folder, folder / "last.ckpt"
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.saving = True
         trainer.save_checkpoint(self.path, weights_only=False)
+        self.saving = False
 
 
 class Progress(Checkpoint):
@@ -78,25 +93,25 @@ class Progress(Checkpoint):
 
 def trainer_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The user's arguments of Lightning's Trainer, checked, over the defaults."""
-    ours = {"self", "logger", "callbacks", "plugins", "enable_checkpointing", "default_root_dir", *FIXED}
-    valid = [key for key in inspect.signature(Trainer.__init__).parameters if key not in ours]
+    valid = [key for key in inspect.signature(Trainer.__init__).parameters if key not in ("self", *OBJECTS)]
     options = {**DEFAULTS, **(options or {})}
     for key in options.keys() - valid:
         raise unknown("key", f"trainer.{key}", [f"trainer.{one}" for one in valid])
-    check_number("trainer.max_epochs", options["max_epochs"], 1, whole=True)
+    if options["max_epochs"] != -1:
+        check_number("trainer.max_epochs", options["max_epochs"], 1, whole=True)
     check_choice("trainer.strategy", options.get("strategy", "auto"), ["auto", "ddp"])
     return options
 
 
 def train(
-    model: Forecaster,
+    model: Lifecycle,
     data: SeriesData,
     options: dict[str, Any] | None = None,
     *,
     folder: Path | None = None,
-    logger: Logger | None = None,
     label: str | None = None,
     callbacks: Sequence[Callback] = (),
+    **objects: Any,
 ) -> Trainer:
     """Fit `model` in place.
 
@@ -105,23 +120,25 @@ def train(
         data: Its data.
         options: Arguments of Lightning's Trainer.
         folder: Where each finished epoch is kept. A fit that was kept there goes on.
-        logger: Where curves go.
         label: Show a progress bar with this label.
         callbacks: Further callbacks.
+        objects: The Trainer's arguments that no config file can hold, such as `logger`; see `OBJECTS`.
     """
     options = trainer_options(options)
     keeper = None if folder is None else EveryEpoch(folder)
     own = [callback for callback in (keeper, label and Progress(label)) if callback]
+    plugins = objects.pop("plugins", None) or []
+    plugins = plugins if isinstance(plugins, list) else [plugins]
+    if not any(isinstance(one, CheckpointIO) for one in plugins):
+        plugins = [*plugins, AtomicIO()]
+    keeps = any(isinstance(one, Checkpoint) for one in (*own, *callbacks))
+    usual: dict[str, Any] = FIXED | {"num_sanity_val_steps": 0, "enable_checkpointing": keeps}
+    if not callbacks:  # a model validates itself; Lightning's loop is there for callbacks to hear of it
+        usual["limit_val_batches"] = 0
+    arguments = usual | options | objects | {"logger": objects.get("logger") or False}
     with quiet():
         try:
-            trainer = Trainer(
-                **options,
-                **FIXED,
-                logger=logger or False,
-                callbacks=[*own, *callbacks],
-                plugins=[AtomicIO()],
-                enable_checkpointing=any(isinstance(one, Checkpoint) for one in (*own, *callbacks)),
-            )
+            trainer = Trainer(**arguments, callbacks=[*own, *callbacks], plugins=plugins)
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise UserError(f"The trainer's settings are not possible: {error}") from None
         try:
@@ -132,19 +149,21 @@ def train(
     return trainer
 
 
-def train_inside(outer: Trainer, model: Forecaster, data: SeriesData, label: str) -> Forecaster:
-    """Fit a part of the model that `outer` is fitting, with its epochs, devices, progress bar and folder."""
+def train_inside(outer: Trainer, model: Lifecycle, data: SeriesData, label: str, share: float) -> None:
+    """Fit a part of the model that `outer` is fitting, as `outer` would, in a `share` of the time that it has left."""
     callbacks: list[Callback] = outer.callbacks  # type: ignore[attr-defined]
     folder = next((one.folder / label for one in callbacks if isinstance(one, EveryEpoch)), None)
     shown = any(isinstance(one, Progress) for one in callbacks)
     options: dict[str, Any] = {"accelerator": outer.strategy.root_device.type}
     if outer.world_size > 1:
         options |= {"strategy": "ddp", "devices": outer.num_devices, "num_nodes": outer.num_nodes}
-    if 0 < (outer.max_epochs or 0) < 1000:  # 1,000 is what Lightning takes when the user sets none
-        options["max_epochs"] = outer.max_epochs
+    options |= {key: getattr(outer, key) for key in INHERITED}
+    for timer in (one for one in callbacks if isinstance(one, Timer)):
+        if (left := timer.time_remaining()) is not None:
+            options["max_time"] = timedelta(seconds=max(0.0, share * left))
+    precision = copy.deepcopy(outer.precision_plugin)
     with torch.enable_grad():
-        train(model, data, options, folder=folder, label=label if shown else None)
-    return model
+        train(model, data, options, folder=folder, label=label if shown else None, plugins=[precision])
 
 
 @contextmanager

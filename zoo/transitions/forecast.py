@@ -11,7 +11,7 @@ from datamodules.dataset import Dataset
 from datamodules.errors import UserError, check_choice, check_number, unknown
 from datamodules.loading import Data, load, option_keys
 from zoo.parallel import Workers
-from zoo.storage.checkpoint import plain
+from zoo.plain import plain
 from zoo.storage.registry import default_settings, model_class
 from zoo.transitions.committee import Committee, Question, member_settings
 from zoo.transitions.drift import Given

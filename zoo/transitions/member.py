@@ -16,7 +16,7 @@ from datamodules.splits import VAL
 from datamodules.table import Table
 from zoo.core.forecaster import Forecaster
 from zoo.forecasting.contract import Noise
-from zoo.forecasting.sampling import Starts
+from zoo.forecasting.running import Starts
 from zoo.reservoir import Diverged
 from zoo.storage.registry import create
 from zoo.training.trainer import train

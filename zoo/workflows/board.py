@@ -18,6 +18,9 @@ class Board(TensorBoardLogger):
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, name="", version="", default_hp_metric=False)
 
+    def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
+        """`report` writes them, with the data's."""
+
     def save(self) -> None:
         """The run's config.yaml stands in for Lightning's hparams.yaml."""
 

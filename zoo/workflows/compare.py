@@ -109,10 +109,10 @@ def _read(folder: Path) -> Run | None:
         config, metrics = read_yaml(folder / CONFIG), json.loads((folder / "metrics.json").read_bytes())
         data, model = config["data"], config["model"]
         name = Path(data["path"]).stem if data.get("path") else data["name"]
-        task = f"{config['fingerprint']}-{config['score_rows']}-{config['level']}"
+        task = f"{config['fingerprint']}-{config['score_rows']}-{config['level']}-{metrics.get('test/seen_rows') or 0}"
     except (FileNotFoundError, KeyError, ValueError):
         return None
     settings = flatten({key: config[key] for key in ("model", "data", "trainer", "init")})
     for key in ("data.name", "data.path", "data.test_size"):
         settings.pop(key, None)
-    return Run(task, name, model["name"], settings, metrics) if "test/rmse" in metrics else None
+    return Run(task, name, model["name"], settings, metrics) if metrics.get("test/rmse") is not None else None

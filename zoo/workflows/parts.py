@@ -7,8 +7,8 @@ from datamodules.errors import UserError
 from datamodules.keys import TRAINING_KEYS
 from datamodules.module import SeriesData
 from zoo.core.forecaster import Forecaster
-from zoo.storage.checkpoint import plain
-from zoo.storage.registry import create, default_settings, load, model_class
+from zoo.plain import plain
+from zoo.storage.registry import check_settings, create, default_settings, load, model_class
 from zoo.training.trainer import trainer_options
 
 Config = Mapping[str, Any]
@@ -57,7 +57,8 @@ def make_model(config: Config) -> Forecaster:
     start = load(config["init"])
     # The checkpoint says which model it is. Only settings that differ from the defaults override its own.
     changed = changed_settings(config)
-    return create(start.name, **(dict(start.settings) | changed | {"seed": config["seed"]})).start_from(start)
+    check_settings(type(start), changed)
+    return start.changed(**changed | {"seed": config["seed"]})
 
 
 def fitted_model(config: Config) -> Forecaster:

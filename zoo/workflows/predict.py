@@ -4,6 +4,7 @@ import io
 import logging
 import sys
 
+from datamodules.errors import UserError
 from datamodules.reading import write_csv
 from zoo.workflows.folder import output_file
 from zoo.workflows.parts import Config, fitted_model, reading_arguments
@@ -14,7 +15,12 @@ log = logging.getLogger(__name__)
 def run(config: Config) -> None:
     out = config["out"] and output_file(config)
     model, (data, options) = fitted_model(config), reading_arguments(config)
-    table = model.predict(data, config["horizon"], config["level"], **options)
+    asked = {key: config[key] for key in ("quantiles", "threshold") if config[key] is not None}
+    if config["peak"] and asked:
+        raise UserError("peak=true takes no quantiles or threshold. Its interval follows level=.")
+    table = (model.peak if config["peak"] else model.predict)(
+        data, config["horizon"], config["level"], **asked, **options
+    )
     if out:
         write_csv(table, out)
     else:

@@ -20,7 +20,7 @@ def run(config: Config) -> Path:
     out = config["out"] and output_file(config, (".npz",))
     model, test_size = fitted_model(config), config["data"].get("test_size")
     data, options = reading_arguments({"data": config["data"] | {"test_size": None}})
-    made = sample(model, data, config["horizon"], config["paths"], config["seed"], test_size, **options)
+    made = sample(model, model.history(data, **options), config["horizon"], config["paths"], config["seed"], test_size)
     if out:
         _write(made, out)
     else:

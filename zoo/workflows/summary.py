@@ -6,12 +6,22 @@ from zoo.evaluation.scores import Scores
 from zoo.forecasting.schema import Schema
 
 COLUMNS = {
+    "wis": "WIS",
+    "crps": "CRPS",
+    "tw_crps": "twCRPS",
     "rmse": "RMSE",
     "mae": "MAE",
     "nrmse": "NRMSE",
     "skill": "skill",
     "auc_pr": "AUC-PR",
     "coverage": "coverage",
+}
+WARNING_COLUMNS = {
+    "brier_skill": "Brier skill",
+    "events": "events",
+    "warned": "warned of",
+    "warning_time": "steps early",
+    "false_alarms": "false alarms",
 }
 PATH_COLUMNS = {
     "w2": "W₂",
@@ -44,11 +54,15 @@ def aligned(rows: Sequence[Sequence[object]]) -> str:
 
 def summary(name: str, metrics: Scores, schema: Schema) -> str:
     """The model beside the baselines, its extremes, and an ensemble's members."""
-    if "test/rmse" not in metrics:
-        return f"No test range. Validation RMSE {number(metrics['val/rmse'])}, skill {number(metrics['val/skill'])}."
+    if metrics.get("test/rmse") is None:
+        cause = "No test row that the model has not seen" if metrics.get("test/seen_rows") else "No test range"
+        return f"{cause}. Validation RMSE {number(metrics['val/rmse'])}, skill {number(metrics['val/skill'])}."
     prefixes = {name: "test"} | {f"{one} (baseline)": f"baseline/{one}" for one in _names(metrics, "baseline")}
     rows = [[label, *(metrics.get(f"{prefix}/{key}") for key in COLUMNS)] for label, prefix in prefixes.items()]
     parts = [aligned([["test range", *COLUMNS.values()], *rows]), _extremes(metrics, schema)]
+    if horizons := [one for one in _names(metrics, "test") if one.startswith("within_")]:
+        rows = [[f"{one[7:]} steps", *(metrics[f"test/{one}/{key}"] for key in WARNING_COLUMNS)] for one in horizons]
+        parts.append(aligned([["an extreme within", *WARNING_COLUMNS.values()], *rows]))
     if "test/w2" in metrics:
         parts.append(_paths(name, metrics))
     if members := _names(metrics, "member"):
@@ -82,6 +96,5 @@ def _extremes(metrics: Scores, schema: Schema) -> str:
         metrics[f"test/{key}"] for key in ("hits", "misses", "false_alarms", "warning_time")
     )
     ahead = f" (on average {number(warning)} steps ahead)" if warning else ""
-    return (
-        f"Extreme events ({side}): {number(hits)} hit{ahead}, {number(misses)} missed; false alarms: {number(false)}."
-    )
+    counts = f"{number(hits)} hit{ahead}, {number(misses)} missed; false alarms: {number(false)}"
+    return f"Extreme events ({side}) at lead {schema.leads[-1]}: {counts}."

@@ -15,14 +15,16 @@ from datamodules.errors import UserError, check_number
 from datamodules.module import SeriesData
 from datamodules.reading import write_csv
 from datamodules.splits import TEST, TRAIN, VAL
-from zoo.core.forecaster import Forecaster, check_level
+from zoo.core.forecaster import Forecaster
 from zoo.evaluation.generation import score_paths
 from zoo.evaluation.report import evaluate
 from zoo.evaluation.scores import Scores
+from zoo.forecasting.forecasts import check_level
+from zoo.plain import plain
 from zoo.plots.forecast import backtest_figures
 from zoo.plots.generation import generation_figures
 from zoo.plots.style import save
-from zoo.storage.checkpoint import plain
+from zoo.plots.warnings import warnings_figure
 from zoo.training.trainer import train, trainer_options
 from zoo.workflows.board import Board
 from zoo.workflows.config import resumed_config
@@ -61,6 +63,7 @@ def write_run(config: Config, data: SeriesData | None = None) -> tuple[Path, str
     trainer_options(config["trainer"])
     model, data = make_model(config), data or make_data(config)
     config = complete(config, model, data)
+    _horizons(config, data)
     if resumed and differences(resumed_config(resumed), config, ("model", "data", "seed", "fingerprint")):
         raise UserError(
             f"The data or the settings differ from those that {resumed} was started with. Give resume=DIR alone, "
@@ -108,6 +111,16 @@ def complete(config: Config, model: Forecaster, data: SeriesData) -> dict[str, A
     return {**config, "model": model_section(model), "data": section, "fingerprint": data.fingerprint()}
 
 
+def _horizons(config: Config, data: SeriesData) -> list[int] | None:
+    """The key `within`, checked."""
+    if (within := config.get("within")) is None:
+        return None
+    rolls = data.leads[0] == 1 and {*data.target} <= {*data.inputs}
+    for steps in (within := within if isinstance(within, list) else [within]):
+        check_number("within", steps, 1, 1000 if rolls else data.leads[-1], whole=True)
+    return sorted(set(within)) or None
+
+
 def _fit(config: Config, model: Forecaster, data: SeriesData, **where: Any) -> None:
     """Under DDP the processes part after the fit, and the first one scores every row, once."""
     train(model, data, config["trainer"], **where)
@@ -123,12 +136,14 @@ def _assist(config: Config, resumed: Path | None) -> None:
 
 
 def _report(config: Config, model: Forecaster, data: SeriesData, out: Path, board: Board, seconds: float) -> Scores:
-    evaluation = evaluate(model, data, config["level"], config["score_rows"])
+    evaluation = evaluate(model, data, config["level"], config["score_rows"], _horizons(config, data))
     metrics, figures = evaluation.metrics | {"train/seconds": seconds}, {}
     if evaluation.test is not None:
         write_csv(evaluation.test.to_frame(), out / "test_forecast.csv")
         figures = backtest_figures(evaluation.test, model.schema, f"{model.name} on {data.name}", config["level"])
-    if generation := score_paths(model, data):
+    if evaluation.warnings is not None:
+        figures["warnings"] = warnings_figure(evaluation.warnings, model.schema, f"{model.name} on {data.name}")
+    if not metrics.get("test/seen_rows") and (generation := score_paths(model, data)):
         metrics |= generation.metrics
         figures |= generation_figures(generation, f"{model.name} on {data.name}")
     for name, figure in figures.items():

@@ -123,6 +123,10 @@ class ErrorFlow(nn.Module):
         self._pools.pop(lead, None)
         self.gain[lead] = spread / spread_of(self._pool(lead)[1])
 
+    def forget_pools(self) -> None:
+        """Call it when the weights change."""
+        self._pools = {}
+
     def shocks(self, lead: int) -> Tensor:
         """An even sample of the shocks, [POOL, targets]."""
         return self._pool(lead)[1] * self.gain[lead]
@@ -159,7 +163,7 @@ class ErrorFlow(nn.Module):
         return (white * self.log_scale.exp()) @ torch.linalg.inv(self.whitening).T
 
     def _load_from_state_dict(self, *args: Any) -> None:
-        self._pools = {}
+        self.forget_pools()
         super()._load_from_state_dict(*args)
 
 

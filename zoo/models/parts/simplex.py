@@ -25,15 +25,16 @@ def squared_weights(forecasts: np.ndarray, actual: np.ndarray, shrinkage: float 
     return weights / weights.sum()
 
 
-def pinball_weights(forecasts: np.ndarray, actual: np.ndarray, quantile: float) -> np.ndarray:
+def pinball_weights(forecasts: np.ndarray, actual: np.ndarray, quantile: float | np.ndarray) -> np.ndarray:
     """The convex weights that minimise the pinball loss, Σ max(q·e, (q − 1)·e) with e = actual − forecast.
 
     The linear programme's dual has one constraint a member rather than one a row, and w is its multiplier.
+    Each row may have a q of its own.
     """
     errors = actual[:, None] - forecasts
     rows, members = errors.shape
     constraints = sparse.csr_array(np.c_[-errors.T / (np.abs(errors).mean() or 1), np.ones(members)])
-    bounds = [(quantile - 1, quantile)] * rows + [(None, None)]
+    bounds = [(q - 1, q) for q in np.broadcast_to(quantile, rows)] + [(None, None)]
     result = linprog(np.r_[np.zeros(rows), -1.0], constraints, np.zeros(members), bounds=bounds)
     weights = (-result.ineqlin.marginals).clip(0)
     return weights / weights.sum()

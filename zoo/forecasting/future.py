@@ -1,0 +1,177 @@
+"""The future after some origins, as one joint distribution for each.
+
+Up to the calibration's horizon each step has the distribution that held-out errors or the model itself give, and a
+copula joins the steps. Beyond it the model continues each of those paths, with a random error at every step.
+"""
+
+import logging
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from datamodules.threshold import beyond
+from zoo.forecasting.calibrated import RECENT, Calibrated
+from zoo.forecasting.running import Recorder, Starts, Track, chunks, rows_up_to
+from zoo.uncertainty.calibration import Recent
+from zoo.uncertainty.copula import bounded_within
+from zoo.uncertainty.distribution import LOGITS, Distribution, knots_of
+
+log = logging.getLogger(__name__)
+
+MOST_PATHS, LEAST_PATHS, PATH_VALUES = 2000, 50, 2**20
+"""The paths from each origin that stand for its distribution, and the values that all of them together should hold."""
+
+
+class Outlook(NamedTuple):
+    """For origins, steps and targets: the distribution, and the chance of an extreme at each step and up to it."""
+
+    distribution: Distribution
+    extreme: np.ndarray
+    within: np.ndarray
+
+
+class Future:
+    """A model that has read the past of several origins, and forecasts the `horizon` steps after each.
+
+    A trained lead is used where there is one, and else a rollout. A model that cannot roll out forecasts a step short
+    of its lead from an earlier origin.
+
+    Args:
+        model: The model.
+        features: What it is called with, [rows, features].
+        bounds: The segments of those rows.
+        actual: The targets [rows, targets], NaN where unknown.
+        spans: As for `Starts`, with rising ends.
+        horizon: The number of steps.
+        least: As for `Starts`.
+
+    Attributes:
+        leads: For each step, how far ahead of its origin it is forecast.
+    """
+
+    def __init__(
+        self,
+        model: Calibrated,
+        features: Tensor,
+        bounds: np.ndarray,
+        actual: np.ndarray,
+        spans: np.ndarray,
+        horizon: int,
+        least: int = 1,
+    ) -> None:
+        self.model, self.horizon, origins = model, horizon, spans[:, 1] - 1
+        trained, ahead = np.array(model.schema.leads), np.arange(1, horizon + 1)
+        if horizon > trained[-1]:
+            model.check_rollout(horizon)
+        self.rolled = ~np.isin(ahead, trained) & model.schema.rolls
+        self._index = np.where(self.rolled, 0, np.searchsorted(trained, ahead))
+        self.leads = np.where(self.rolled, ahead, trained[self._index])
+        rows = rows_up_to(bounds, origins, RECENT + trained[-1])
+        recorder = Recorder(rows, len(features))
+        settled = spans[:, 0] + model.memory * ~np.isin(spans[:, 0], bounds)
+        self.starts = Starts(model, features, spans, least, recorder, settled)
+        self.track = Track.of(rows, bounds, recorder.made, actual)
+        self.places = recorder.places[origins]
+        self._sources = self.track.before(self.places[:, None], (self.leads - ahead)[: trained[-1]])
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    @cached_property
+    def forecast(self) -> np.ndarray:
+        """[origins, steps, targets]. NaN where the past is shorter than the lead, and where a rollout is lost."""
+        return self._forecast(self.horizon)
+
+    @cached_property
+    def measured(self) -> Distribution:
+        """Of [origins, steps, targets], for the steps up to the calibration's horizon."""
+        model, calibration = self.model, self.model.errors()
+        steps = min(self.horizon, calibration.horizon)
+        forecast = vars(self)["forecast"][:, :steps] if "forecast" in vars(self) else self._forecast(steps)
+        knots, trained = np.empty((*forecast.shape, len(LOGITS))), model.marginals(self.track)
+        encoded = model.target_scaler.encode_array(forecast)
+        for step in range(steps):
+            if self.rolled[step]:
+                knots[:, step] = model.decoded(calibration.knots(step + 1, encoded[:, step], self._recent))
+            else:
+                knots[:, step] = trained(self._sources[:, step], self._index[step])
+        knots[np.isnan(forecast)] = np.nan
+        return model.distribution(knots, self._whole[:, None])
+
+    def paths(self, origins: np.ndarray, rng: np.random.Generator, shown: bool = False) -> np.ndarray:
+        """One draw [origins, steps, targets] of what follows each of these origins, NaN from where it is lost."""
+        measured, model = self.measured, self.model
+        made, head = np.empty((len(origins), self.horizon, len(model.schema.target))), measured.knots.shape[1]
+        for some in chunks(len(origins), made[0].size + made[0, :head].size * len(LOGITS), shown):
+            own = origins[some]
+            logits = np.moveaxis(model.errors().copula.logits(len(some), head, rng), 2, 0)[..., None]
+            made[some, :head] = Distribution(measured.knots[own], measured.floor, measured.whole[own]).draw(logits)[
+                ..., 0
+            ]
+            if rest := self.horizon - head:
+                noise = model.noise(len(some), rest, rng, self._recent.excess[own, None])
+                later = self.starts.continued(own, rest, noise, made[some, :head])
+                made[some, head:] = np.where(measured.whole[own], later.round(), later)
+        return made
+
+    def ensemble(self, origins: np.ndarray, count: int) -> np.ndarray:
+        """`count` paths from each of these origins, the same at every call: [origins, count, steps, targets]."""
+        made = self.paths(origins.repeat(count), np.random.default_rng(0))
+        return made.reshape(len(origins), count, *made.shape[1:])
+
+    def outlook(self, threshold: np.ndarray, count: int) -> Outlook:
+        """Past the calibration's horizon, `count` paths from each origin stand for the distribution."""
+        measured, tail = self.measured, self.model.schema.tail
+        extreme, head = measured.beyond(threshold, tail), measured.knots.shape[1]
+        within = self.model.errors().copula.within(extreme, tail)
+        if head == self.horizon:
+            return Outlook(measured, extreme, within)
+        knots, later, lost = [], [], 0.0
+        for some in chunks(len(self), count * self.horizon * extreme.shape[2]):
+            paths = self.ensemble(some, count)
+            hit = np.logical_or.accumulate(beyond(paths, threshold, tail), axis=2).mean(1)
+            knots.append(knots_of(np.moveaxis(paths[:, :, head:], 1, 3)))
+            later.append(hit[:, head:] - hit[:, head - 1, None])
+            lost = max(lost, float(np.isnan(paths[:, :, -1, 0]).mean(1).max()))
+        if lost > 0.05:
+            log.warning(
+                "%.0f %% of the sample paths diverged and are left out, so the far steps are less sure than they look.",
+                100 * lost,
+            )
+        distribution = Distribution(
+            np.concatenate([measured.knots, np.concatenate(knots)], 1), measured.floor, measured.whole
+        )
+        extreme = distribution.beyond(threshold, tail)
+        within = np.concatenate([within, within[:, -1:] + np.concatenate(later)], 1)
+        return Outlook(distribution, extreme, bounded_within(within, extreme))
+
+    @cached_property
+    def _recent(self) -> Recent:
+        return self.model.recent(self.track).at(self.places)
+
+    @cached_property
+    def _whole(self) -> np.ndarray:
+        """[origins, targets]: whether the rows that lead up to each origin are whole numbers, or not known."""
+        track = self.track
+        broken = np.cumsum(np.abs(track.actual - track.actual.round()) > 0, axis=0)
+        starts = np.flatnonzero(track.first)[np.cumsum(track.first)[self.places] - 1]
+        return broken[self.places] == np.where(starts[:, None] > 0, broken[starts - 1], 0)
+
+    def _forecast(self, steps: int) -> np.ndarray:
+        if self.rolled[:steps].any():
+            forecast = self.starts.roll(len(self), steps, strict=False)
+        else:
+            forecast = np.empty((len(self), steps, len(self.model.schema.target)))
+        direct = np.flatnonzero(~self.rolled[:steps])
+        sources = self._sources[:, direct]
+        forecast[:, direct] = np.where(
+            sources[..., None] >= 0, self.track.made[sources, self._index[direct], :, 0], np.nan
+        )
+        return forecast
+
+
+def path_count(origins: int, values: int) -> int:
+    """How many paths of so many values to draw from each of so many origins."""
+    return int(np.clip(PATH_VALUES // (origins * values), LEAST_PATHS if origins > 1 else 4 * LEAST_PATHS, MOST_PATHS))

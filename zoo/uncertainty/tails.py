@@ -1,0 +1,67 @@
+"""Extreme-value tails: what a sample says of values beyond its own."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import expit
+from scipy.stats import genpareto
+
+from zoo.uncertainty.distribution import LOGITS
+
+SHAPES, SHAPE_PRIOR = (-0.1, 0.6), 0.15
+"""The range of a tail's shape, and the deviation of its prior around 0. A lower shape would end the tail too surely."""
+TRUSTED = 5
+"""A sample's own quantile is used where so many independent values lie beyond it."""
+
+
+class Tail(NamedTuple):
+    """A generalised Pareto distribution of the `share` of values that exceed `start`.
+
+    Pickands, "Statistical inference using extreme order statistics".
+    """
+
+    start: float
+    share: float
+    scale: float
+    shape: float
+
+    @classmethod
+    def fit(cls, ordered: np.ndarray, dependence: float = 1.0) -> "Tail":
+        """From a sorted sample, of which `dependence` values are worth one independent one."""
+        count = max(1, int(min(len(ordered) / 5, 3 * np.sqrt(len(ordered) * dependence))))
+        start = float(ordered[max(0, len(ordered) - count - 1)])
+        excess = ordered[-count:] - start
+        if (mean := float(excess.mean())) <= 0:
+            return cls(start, count / (len(ordered) + 1), 0.0, 0.0)
+
+        def at(position: float) -> tuple[float, float]:
+            """Along θ = shape / scale, the most likely shape is a mean (Grimshaw's reduction)."""
+            theta = np.expm1(position) / excess[-1] or 1e-12
+            shape = float(np.log1p(theta * excess).mean())
+            return shape / theta, shape
+
+        def loss(position: float) -> float:
+            scale, shape = at(position)
+            return count / dependence * (np.log(scale / mean) + shape) + (shape / SHAPE_PRIOR) ** 2 / 2
+
+        scale, shape = at(minimize_scalar(loss, bounds=(-4, 8), options={"xatol": 0.02}).x)
+        if (allowed := float(np.clip(shape, *SHAPES))) > shape:
+            scale = mean * (1 - allowed)
+        return cls(start, count / (len(ordered) + 1), scale, allowed)
+
+
+def knots_with_tails(sample: np.ndarray, dependence: float = 1.0) -> np.ndarray:
+    """The quantiles at `LOGITS`: the sample's own as far as they can be trusted, and fitted tails beyond."""
+    ordered = np.sort(sample)
+    last = min(0.2, TRUSTED * np.sqrt(dependence) / len(ordered))
+    outer = expit(-np.abs(LOGITS))
+    places = np.arange(1, len(ordered) + 1) / (len(ordered) + 1)
+    knots = np.interp(expit(LOGITS).clip(last, 1 - last), places, ordered)
+    for sign, values in ((-1, -ordered[::-1]), (1, ordered)):
+        tail, beyond = Tail.fit(values, dependence), (sign * LOGITS > 0) & (outer < last)
+        # The fit speaks for the whole tail, and the outermost values for its end, which matters where they stand apart.
+        end = values[-max(1, round(last * len(values))) :] - np.interp(1 - last, places, values)
+        scale = (tail.scale * (tail.share / last) ** tail.shape + max(0, end.mean()) * (1 - tail.shape)) / 2
+        knots[beyond] += sign * scale * genpareto.isf(outer[beyond] / last, tail.shape)
+    return knots
