@@ -12,7 +12,7 @@ from datamodules.errors import UserError
 from zoo.anomalies.events import against_labels
 from zoo.anomalies.normality import Normality
 from zoo.anomalies.origins import forecasts_from
-from zoo.anomalies.sliding import Slider
+from zoo.anomalies.sliding import SlidingRidge
 from zoo.storage.registry import create
 
 SMALL = {"units": 40}
@@ -62,10 +62,10 @@ def test_batched_rollouts_equal_one_rollout_for_each_origin(name):
 def test_sliding_sums_give_the_ridge_fit_of_the_window(name):
     model = zoo.fit(name, hourly(200), penalty=0.01, lags=4, **(SMALL if name == "esn" else {}))
     features = model.schema.features(datamodules.load(hourly(401, 1)).table)
-    slider, state, row = Slider(model, window=100, every=20, least=0), None, 0
+    sliding, state, row = SlidingRidge(model, window=100, every=20, least=0), None, 0
     while row < len(features):
-        piece = features[row : row + slider.room]
-        slider.add(piece, state, piece[:, :1].numpy())
+        piece = features[row : row + sliding.room]
+        sliding.add(piece, state, piece[:, :1].numpy())
         state, row = model(piece[None], state)[1], row + len(piece)
     x, y = model.design(features[None])[0, 300:400].numpy(), model.target_scaler.encode(features[301:, :1]).numpy()
     weights = np.linalg.solve(x.T @ x / 100 + 0.01 * np.diag(np.arange(x.shape[1]) > 0), x.T @ y / 100)

@@ -14,6 +14,7 @@ from datamodules.grids import load_field
 from zoo.anomalies import fields
 from zoo.anomalies.tiles import annual_cycle, tiles
 from zoo.cli import main
+from zoo.models.linear import Linear
 
 
 def ripples(frames=160):
@@ -61,6 +62,15 @@ def test_tiles_on_workers_equal_the_serial_result():
     with distributed.LocalCluster(host="127.0.0.1", protocol="tcp", **options) as cluster:
         spread = zoo.detect(ripples(), cluster=cluster.scheduler_address, **settings)
     np.testing.assert_array_equal(spread.normality, zoo.detect(ripples(), **settings).normality)
+
+
+def test_tiles_keep_the_users_model_class():
+    class Zero(Linear):
+        def forward(self, inputs, state=None):
+            outputs, state = super().forward(inputs, state)
+            return 0 * outputs, state
+
+    assert np.nanmax(np.abs(zoo.detect(ripples(), Zero(), normal=100).forecast)) == 0
 
 
 def test_the_map_of_the_simulated_field_shows_the_true_region():

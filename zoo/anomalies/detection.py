@@ -17,7 +17,7 @@ from datamodules.reading.gaps import MAX_GAP
 from datamodules.splits import series_spans
 from datamodules.table import Table
 from zoo.anomalies.fields import FieldDetection, detect_field
-from zoo.anomalies.learning import Watch, learn, observed, row_in_series
+from zoo.anomalies.learning import Reference, learn, observed, row_in_series
 from zoo.anomalies.series import Detector
 from zoo.anomalies.settings import KEYS, Settings, normal_rows
 from zoo.core.forecaster import Forecaster
@@ -85,12 +85,14 @@ def find(
         labels = _labels(table, data, options, str(column))
     settings = _settings(dataset, given, model)
     if model.bound:
-        watch = Watch(table, list(dataset.target), inputs, model, np.ones(len(dataset.target), dtype=bool), settings)
+        reference = Reference(
+            table, list(dataset.target), inputs, model, np.ones(len(dataset.target), dtype=bool), settings
+        )
     else:
-        watch = learn(model, dataset, settings, trainer)
-        if flat := [name for name, varies in zip(watch.target, watch.modelled, strict=True) if not varies]:
+        reference = learn(model, dataset, settings, trainer)
+        if flat := [name for name, varies in zip(reference.target, reference.modelled, strict=True) if not varies]:
             log.warning("Flat where the model learns, and so forecast to stay as they are: %s.", ", ".join(flat))
-    return Detector(watch, labels, MAX_GAP if options.get("max_gap") is None else options["max_gap"])
+    return Detector(reference, labels, MAX_GAP if options.get("max_gap") is None else options["max_gap"])
 
 
 def _read(data: Any, options: dict[str, Any], labels: str | None) -> Dataset:

@@ -72,7 +72,7 @@ def detect_field(
     # Events in different places follow each other closely, and should not run into one.
     settings = replace(settings, gap=given.get("gap", settings.horizon))
     time = field.time if field.clock.periods else pd.RangeIndex(len(field.time))
-    common = time, field.clock, field.year, model.name, dict(model.settings), trainer, settings
+    common = time, field.clock, field.year, model, trainer, settings
     tasks = (Task(tile, field.read(ALL, *tile.area), *common, field.anomalies is not None) for tile in pieces)
 
     arrays: dict[str, np.ndarray] = defaultdict(lambda: _blank(field.shape))

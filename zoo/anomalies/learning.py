@@ -15,7 +15,7 @@ from datamodules.errors import UserError
 from datamodules.module import SeriesData
 from datamodules.splits import TRAIN, series_spans, split
 from datamodules.table import Table
-from zoo.anomalies.monitor import ROWS, Judge, Monitor, Trace
+from zoo.anomalies.monitor import ROWS, Monitor, Scorer, Trace
 from zoo.anomalies.settings import Settings
 from zoo.core.forecaster import Forecaster
 from zoo.training.trainer import train
@@ -26,7 +26,7 @@ MEAN_OF = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Watch:
+class Reference:
     """A fitted model with the table that it is to follow.
 
     Attributes:
@@ -83,9 +83,9 @@ class Watch:
         traces = []
         for rows, fresh, new in self._pieces():
             if new:
-                judge = Judge(len(self.target), monitor.leads, self.settings, monitor.encode)
+                scorer = Scorer(len(self.target), monitor.leads, self.settings, monitor.encode)
             paths = means[rows, None].repeat(len(monitor.leads), 1)
-            traces.append(judge(paths, actual[rows], fresh, row[rows.start] < self.settings.normal))
+            traces.append(scorer(paths, actual[rows], fresh, row[rows.start] < self.settings.normal))
         return Trace.joined(traces)
 
     def _pieces(self) -> Iterator[tuple[slice, bool, bool]]:
@@ -98,7 +98,7 @@ class Watch:
                 yield slice(first, last), first in breaks, first == start
 
 
-def learn(model: Forecaster, dataset: Dataset, settings: Settings, trainer: dict[str, Any] | None = None) -> Watch:
+def learn(model: Forecaster, dataset: Dataset, settings: Settings, trainer: dict[str, Any] | None = None) -> Reference:
     """Fit `model`, in place, one step ahead on the normal stretch of every series."""
     table, target = dataset.table, list(dataset.target)
     early = table.take(row_in_series(table) < settings.normal)
@@ -107,7 +107,7 @@ def learn(model: Forecaster, dataset: Dataset, settings: Settings, trainer: dict
     modelled = np.fmax.reduce(values) > np.fmin.reduce(values)
     first = settings.normal - round(HELD_OUT * settings.normal)
     if not modelled.any():
-        return Watch(table, target, [], None, modelled, settings, first)
+        return Reference(table, target, [], None, modelled, settings, first)
     varying = [name for name, varies in zip(target, modelled, strict=True) if varies]
     inputs = list(dict.fromkeys([*varying, *(name for name in dataset.inputs or () if name not in target)]))
     try:
@@ -119,7 +119,7 @@ def learn(model: Forecaster, dataset: Dataset, settings: Settings, trainer: dict
         ) from None
     model.calibrates = False
     train(model, data, trainer)
-    return Watch(table, target, model.schema.inputs, model.eval(), modelled, settings, first)
+    return Reference(table, target, model.schema.inputs, model.eval(), modelled, settings, first)
 
 
 def observed(table: Table, names: list[str]) -> np.ndarray:

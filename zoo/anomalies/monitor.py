@@ -11,7 +11,7 @@ import torch
 from zoo.anomalies.normality import Normality
 from zoo.anomalies.origins import forecasts_from
 from zoo.anomalies.settings import Settings
-from zoo.anomalies.sliding import Slider
+from zoo.anomalies.sliding import SlidingRidge
 from zoo.core.forecaster import Forecaster
 from zoo.forecasting.contract import State
 
@@ -44,7 +44,7 @@ class Trace(NamedTuple):
             return np.nansum(self.error, 1) / np.isfinite(self.error).sum(1), np.fmin.reduce(self.normality, 1)
 
 
-class Judge:
+class Scorer:
     """Keeps forecasts until their time comes, and scores each row against all that were made for it.
 
     The normality is the lower of two: that of the mean error over the leads, in the short window, and that of the
@@ -103,14 +103,14 @@ class Monitor:
         self, model: Forecaster | None, modelled: np.ndarray, settings: Settings, settle: int, first: int
     ) -> None:
         self.modelled, self.settings, self.settle, self.first = modelled, settings, settle, first
-        self.model, self.slider = model, None
+        self.model, self.sliding = model, None
         if model is not None and settings.window:
             self.model = copy.deepcopy(model)
-            self.slider = Slider(self.model, settings.window, settings.refit, min(settings.window, first) // 2)
+            self.sliding = SlidingRidge(self.model, settings.window, settings.refit, min(settings.window, first) // 2)
         self.leads = np.array(
             range(1, settings.horizon + 1) if model is None or model.schema.rolls else model.schema.leads
         )
-        self.judge = Judge(len(modelled), self.leads, settings, self.encode)
+        self.scorer = Scorer(len(modelled), self.leads, settings, self.encode)
         self.state: State | None = None
         self.row = self.age = 0
         self.expected = np.full(len(modelled), np.nan)
@@ -122,10 +122,10 @@ class Monitor:
         gaps, traces, start = np.flatnonzero(np.isnan(actual).any(1)), [], 0
         while start < len(actual):
             # A block ends where the warm-up changes, a refit is due, or a missing value needs the last forecast.
-            rooms = [len(actual) - start, ROWS, max(1, VALUES // self.judge.pending[0].size)]
+            rooms = [len(actual) - start, ROWS, max(1, VALUES // self.scorer.pending[0].size)]
             rooms += [mark - self.row for mark in (self.first_origin, self.settings.normal) if mark > self.row]
             rooms += [*(gaps[np.searchsorted(gaps, start, side="right") :][:1] - start)]
-            stop = start + int(min(rooms + ([self.slider.room] if self.slider else [])))
+            stop = start + int(min(rooms + ([self.sliding.room] if self.sliding else [])))
             traces.append(self._block(features[start:stop], actual[start:stop]))
             start = stop
         return Trace.joined(traces)
@@ -152,14 +152,14 @@ class Monitor:
             if model.schema.rolls and before is not None and np.isnan(actual[0]).any():
                 features, guess = features.clone(), torch.from_numpy(values[0, self.modelled])
                 features[0, model.schema.fed] = guess.where(guess.isfinite(), features[0, model.schema.fed])
-            with model.held_out() if normal and self.slider is None else nullcontext():
+            with model.held_out() if normal and self.sliding is None else nullcontext():
                 made, self.state = forecasts_from(model, features, before, len(self.leads) if needed else 1)
             paths[..., self.modelled] = np.where(made.isfinite(), made, paths[..., self.modelled])
-            if self.slider is not None:
+            if self.sliding is not None:
                 settled = (self.age + np.arange(len(actual)) >= self.settle)[:, None]
-                self.slider.add(features, before, np.where(settled, actual, np.nan)[:, self.modelled])
+                self.sliding.add(features, before, np.where(settled, actual, np.nan)[:, self.modelled])
         self.expected = paths[-1, 0].copy()
         paths[: max(0, self.settle - 1 - self.age) if needed else None] = np.nan
-        trace = self.judge(paths, actual, not self.age, normal)
+        trace = self.scorer(paths, actual, not self.age, normal)
         self.row, self.age = self.row + len(actual), self.age + len(actual)
         return trace

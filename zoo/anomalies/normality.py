@@ -1,10 +1,10 @@
 """From forecast errors to a score of normality that uses only the past."""
 
 import math
-from contextlib import suppress
 
 import numpy as np
-from numba import njit
+
+from datamodules.jit import jit
 
 FEWEST = 5
 """Errors in the long window before there is a score."""
@@ -43,7 +43,7 @@ class Normality:
         return scores
 
 
-@njit
+@jit
 def _long_window(ring: np.ndarray, first: int, stop: int) -> tuple[int, float, float, float]:
     """How many of the errors `first` to `stop` count, their mean and deviation, and the deviation of μ_short."""
     places = np.arange(first, stop) % len(ring)
@@ -64,7 +64,7 @@ def _long_window(ring: np.ndarray, first: int, stop: int) -> tuple[int, float, f
     return count, level, math.sqrt(square), math.sqrt(short_square)
 
 
-@njit
+@jit
 def _score(
     errors: np.ndarray,
     floors: np.ndarray,
@@ -98,7 +98,3 @@ def _score(
                 total[0] += 1
                 total[1] += min(error, most)
                 total[2] += min(floors[row, column], most)
-
-
-with suppress(RuntimeError):  # no folder is writable
-    _score.enable_caching()

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from datamodules.errors import UserError, check_choice
 from datamodules.splits import series_spans
 from zoo.anomalies.events import Figures, event_table, measure, merge_alarms
-from zoo.anomalies.learning import Watch
+from zoo.anomalies.learning import Reference
 from zoo.anomalies.monitor import Monitor, Trace
 
 
@@ -44,15 +44,15 @@ class Detector:
         columns: What `update` takes, in order.
         metrics: Of the data that it was made from: the count of events and the mean error, and with labels the
             precision, recall and delay, each beside those of a moving mean.
-        watch: The table and the model. This, `trace`, `spans` and `labels` serve the plots, and may change.
+        reference: The table and the model. This, `trace`, `spans` and `labels` serve the plots, and may change.
     """
 
-    def __init__(self, watch: Watch, labels: np.ndarray | None, max_gap: int) -> None:
-        self.settings, self.model = watch.settings, watch.model
-        self.columns = list(dict.fromkeys([*watch.target, *watch.inputs]))
-        self.watch, self.labels, self._max_gap, table = watch, labels, max_gap, watch.table
+    def __init__(self, reference: Reference, labels: np.ndarray | None, max_gap: int) -> None:
+        self.settings, self.model = reference.settings, reference.model
+        self.columns = list(dict.fromkeys([*reference.target, *reference.inputs]))
+        self.reference, self.labels, self._max_gap, table = reference, labels, max_gap, reference.table
         with tqdm(total=len(table), desc="Forecasting", unit=" rows", disable=None, leave=False) as bar:
-            self.trace, monitors = watch.follow(bar.update)
+            self.trace, monitors = reference.follow(bar.update)
         self.spans = {
             table.ids[int(table.segment_of(np.array(start)))] if table.ids else None: slice(start, stop)
             for start, stop in series_spans(table)
@@ -61,7 +61,7 @@ class Detector:
         for (name, rows), monitor in zip(self.spans.items(), monitors, strict=True):
             missed = table.observed[rows][::-1, columns].argmax(0)
             self._streams[name] = _Stream(monitor, table.time[rows.stop - 1], table.values[rows][-1, columns], missed)
-        self.metrics = self._measure("detect", self.trace) | self._measure("moving_mean", watch.moving_mean())
+        self.metrics = self._measure("detect", self.trace) | self._measure("moving_mean", reference.moving_mean())
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -91,12 +91,12 @@ class Detector:
             if None in self._streams:
                 raise UserError("The data is one series. Leave out id.")
             check_choice("id", name, map(str, self._streams))
-        stream, values, watch = self._streams[name], self._numbers(point), self.watch
-        seen, time = ~np.isnan(values), watch.table.clock.after(stream.time, 1)
+        stream, values, reference = self._streams[name], self._numbers(point), self.reference
+        seen, time = ~np.isnan(values), reference.table.clock.after(stream.time, 1)
         fresh = bool((seen & (stream.missed > self._max_gap)).any())
         filled = np.where(seen, values, stream.values)
-        row = replace(watch.table, values=filled[None], columns=tuple(self.columns), time=time)
-        trace = stream.monitor.feed(watch.features(row), values[None, : len(watch.target)], fresh)
+        row = replace(reference.table, values=filled[None], columns=tuple(self.columns), time=time)
+        trace = stream.monitor.feed(reference.features(row), values[None, : len(reference.target)], fresh)
         stream.time, stream.values, stream.missed = time[0], filled, np.where(seen, 0, stream.missed + 1)
         error, normality = (float(column[0]) for column in trace.summary())
         stream.scores.append(Score(time[0], error, normality, normality < self.settings.alarm))
@@ -116,7 +116,7 @@ class Detector:
     def _scores(self, name: str | None) -> pd.DataFrame:
         rows, later = self.spans[name], self._streams[name].scores
         error, normality = Trace(*(part[rows] for part in self.trace)).summary()
-        scores = pd.DataFrame({"time": self.watch.table.time[rows], "error": error, "normality": normality})
+        scores = pd.DataFrame({"time": self.reference.table.time[rows], "error": error, "normality": normality})
         if later:
             scores = pd.concat([scores, pd.DataFrame(later).drop(columns="alarm")])
         return scores.dropna()
@@ -127,10 +127,10 @@ class Detector:
         return pd.concat(frames, ignore_index=True)
 
     def _events(self, normality: np.ndarray, time: pd.Index) -> list[np.ndarray]:
-        position = self.watch.table.clock.position(time, self.watch.table.time[0])
+        position = self.reference.table.clock.position(time, self.reference.table.time[0])
         return merge_alarms(normality, position, self.settings.alarm, self.settings.gap)
 
     def _measure(self, prefix: str, trace: Trace) -> Figures:
-        (error, normality), time = trace.summary(), self.watch.table.time
+        (error, normality), time = trace.summary(), self.reference.table.time
         events = [one + rows.start for rows in self.spans.values() for one in self._events(normality[rows], time[rows])]
         return measure(prefix, events, error, self.labels, self.settings.tolerance)

@@ -26,7 +26,7 @@ class LinearReadout(Protocol):
     def set_step_weights(self, weights: Tensor) -> None: ...
 
 
-class Slider:
+class SlidingRidge:
     """Keeps a model's one-step weights at the ridge fit to the last `window` usable rows of one series.
 
     Each batch of `every` rows first tests the last fit under every penalty, and the penalty with the best recent

@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
+import torch
 
 from datamodules.clock import Clock
 from datamodules.dataset import Dataset
 from datamodules.table import Table
 from zoo.anomalies.learning import learn
-from zoo.anomalies.monitor import Judge, Trace
+from zoo.anomalies.monitor import Scorer, Trace
 from zoo.anomalies.settings import Settings
-from zoo.storage.registry import create
+from zoo.core.forecaster import Forecaster
+from zoo.models.linear import Linear
 
 AUTO = {"lags": 2, "transform": "none"}
 """What `auto` means here: one frame does not show which way things move, and all cells have the same units."""
-OWN_LAGS, HARMONICS = 16, 3
+HARMONICS = 3
 Area = tuple[slice, slice]
 
 
@@ -53,8 +54,7 @@ class Task:
     time: pd.Index
     clock: Clock
     year: float | None
-    model: str
-    model_settings: dict[str, Any]
+    model: Forecaster
     trainer: dict[str, Any] | None
     settings: Settings
     baseline: bool
@@ -90,15 +90,15 @@ def score_tile(task: Task) -> Outcome:
     names = tuple(map(str, range(actual.shape[1])))
     filled = pd.DataFrame(actual).ffill().bfill().to_numpy(copy=True)
     table = Table(filled, np.isfinite(actual), names, task.time, task.clock, np.array([0, len(actual)]))
-    chosen = {key: AUTO.get(key, value) if value == "auto" else value for key, value in task.model_settings.items()}
+    chosen = {key: value for key, value in AUTO.items() if task.model.settings.get(key) == "auto"}
     # With gaps such as clouds no frame is complete, so the fit has to take filled values as they are.
     complete = Dataset(replace(table, observed=np.ones_like(table.observed)), names)
-    watch = replace(learn(create(task.model, **chosen), complete, settings, task.trainer), table=table)
-    trace, _ = watch.follow()
-    normality = np.maximum(trace.normality, own_view(filled, actual, settings, watch.first))
+    reference = replace(learn(task.model.changed(**chosen), complete, settings, task.trainer), table=table)
+    trace, _ = reference.follow()
+    normality = np.maximum(trace.normality, univariate_normality(filled, actual, settings))
     columns = {"forecast": trace.forecast[:, 1], "error": trace.error, "normality": normality}
     if task.baseline:
-        naive = watch.moving_mean()
+        naive = reference.moving_mean()
         columns |= {"naive_error": naive.error, "naive_normality": naive.normality}
 
     def gridded(values: np.ndarray) -> np.ndarray:
@@ -119,22 +119,25 @@ def score_tile(task: Task) -> Outcome:
     return Outcome(task.tile.core, {name: gridded(values) for name, values in columns.items()}, squares)
 
 
-def own_view(filled: np.ndarray, actual: np.ndarray, settings: Settings, first: int) -> np.ndarray:
+def univariate_normality(filled: np.ndarray, actual: np.ndarray, settings: Settings) -> np.ndarray:
     """The lowest score [time, cells] that each cell's own past supports, or 0 where it has no opinion.
 
     A model that reads a whole tile spreads a local surprise over all of it, and the map should show the source. So
-    each cell also gets an autoregression of its own, fitted before the frame `first`, which nothing can spread to.
-    It need only be mildly surprised: its normality counts to the fourth power.
+    `linear` also forecasts each cell as a series by itself, which nothing can spread to. It need only be mildly
+    surprised: its normality counts to the fourth power.
     """
-    lags, z = min(OWN_LAGS, first // 6), (filled - filled[:first].mean(0)).T
-    past = sliding_window_view(z, lags, axis=1)
-    x, y = past[:, : first - lags], z[:, lags:first, None]
-    weights = np.linalg.pinv(x.mT @ x, rcond=1e-10, hermitian=True) @ (x.mT @ y)
-    paths = np.full(z.shape, np.nan)
-    paths[:, first - 1 :] = np.einsum("ctl,cl->ct", past[:, first - lags :], weights[..., 0])
-    judge = Judge(len(z), np.ones(1, dtype=int), replace(settings, alarm=settings.alarm**0.25), np.copy)
+    early = filled[: settings.normal]
+    z = ((filled - early.mean(0)) / np.where(np.ptp(early, axis=0) > 0, early.std(0), 1)).T
+    cells = Dataset(Table.from_array(z[:, : settings.normal, None], ["cell"]), ("cell",))
+    reference = learn(Linear(transform="none", nonnegative=False), cells, settings)
+    paths = z.copy()
+    if (model := reference.model) is not None:
+        with torch.no_grad(), model.held_out():
+            paths = np.concatenate([model(part)[0][..., 0, 0] for part in torch.from_numpy(z[..., None]).split(16)])
+    paths[:, : reference.first - 1] = np.nan
+    scorer = Scorer(len(z), np.ones(1, dtype=int), replace(settings, alarm=settings.alarm**0.25), np.copy)
     ahead, truth, normal = paths.T[:, None], np.where(np.isnan(actual), np.nan, z.T), settings.normal
-    traces = [judge(ahead[:normal], truth[:normal], True, True), judge(ahead[normal:], truth[normal:], False, False)]
+    traces = [scorer(ahead[:normal], truth[:normal], True, True), scorer(ahead[normal:], truth[normal:], False, False)]
     return np.nan_to_num(Trace.joined(traces).normality) ** 4
 
 

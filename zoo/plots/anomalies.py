@@ -72,8 +72,8 @@ def field_figures(found: FieldDetection, title: str) -> dict[str, Figure]:
 
 
 def _series(found: Detector, rows: slice, events: pd.DataFrame, title: str) -> Figure:
-    watch, trace = found.watch, found.trace
-    time, actual = watch.table.time[rows], observed(watch.table, watch.target)[rows]
+    reference, trace = found.reference, found.trace
+    time, actual = reference.table.time[rows], observed(reference.table, reference.target)[rows]
     shown = np.sort(np.argsort(np.fmin.reduce(trace.normality[rows]), kind="stable")[:COLUMNS])
     figure, axes = panels(len(shown) + 2, size=(11, 2.1), sharex=True)
     for axis, column in zip(axes, shown, strict=False):
@@ -81,14 +81,14 @@ def _series(found: Detector, rows: slice, events: pd.DataFrame, title: str) -> F
         limits = axis.get_ylim()
         label = f"forecast, {found.settings.horizon} steps before"
         _line(axis, time, trace.forecast[rows, 1, column], color=MODEL, label=label)
-        axis.set(ylabel=literal(watch.target[column]), ylim=limits)
+        axis.set(ylabel=literal(reference.target[column]), ylim=limits)
     error, normality = trace.summary()
     _scores(axes[-2:], time, error[rows], normality[rows], found.settings.alarm)
     events = events[(events["end"] >= time[0]) & (events["start"] <= time[-1])].nsmallest(EVENTS, "normality")
     _shade(axes, events["start"], events["end"])
     if found.labels is not None:
         starts = found.labels[(rows.start <= found.labels[:, 0]) & (found.labels[:, 0] < rows.stop), 0]
-        marks = watch.table.time[starts], np.full(len(starts), 0.97)
+        marks = reference.table.time[starts], np.full(len(starts), 0.97)
         label = "labelled start" if len(starts) else ""
         axes[0].plot(*marks, "v", color=BASELINE, transform=axes[0].get_xaxis_transform(), label=label)
     axes[0].set_xlim(time[0], time[-1])
