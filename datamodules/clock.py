@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from datamodules.model_calendars import YEARS, calendar_of, elapsed, moved, ordinary
+
 YEAR = 365.2425
 WEEKS_52 = "W52"
 """The step of a calendar with 52 weeks in every year; week w starts on day 7(w − 1) + 1."""
@@ -29,7 +31,7 @@ _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 
 
 class _Step(NamedTuple):
-    """`size` times a unit: ns, month, workday or week52. `anchor` is a place in the month, or a week mask."""
+    """`size` times a unit: ns, month, workday or week52. `anchor` is a day of the month, a week mask or a calendar."""
 
     unit: str
     size: int
@@ -44,8 +46,9 @@ def _parse(step: str) -> _Step:
         return _Step("workday", 1, match[1] or "1111100")
     if match := re.fullmatch(r"(\d*)(B?)([MQY])(S|E|D\d+)(?:-[A-Z]{3})?", step):
         return _Step("month", int(match[1] or 1) * {"M": 1, "Q": 3, "Y": 12}[match[3]], match[2] + match[4])
-    offset = pd.tseries.frequencies.to_offset(step)
-    return _Step("ns", offset.n * 7 * _DAY if isinstance(offset, pd.offsets.Week) else offset.nanos)
+    frequency, _, calendar = step.partition("@")
+    offset = pd.tseries.frequencies.to_offset(frequency)
+    return _Step("ns", offset.n * 7 * _DAY if isinstance(offset, pd.offsets.Week) else offset.nanos, calendar)
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Clock:
         step: A number for numeric time, or None where the data has no time and rows are counted from 0.
             For dates, a pandas frequency (`15min`, `D`, `B`, `W-SUN`, `MS`, `BME`, `QE`, `YS`), `WEEKS_52`,
             a day of the month (`MD15`, `QD15`, `YD15`), or the working days from Monday (`B-1111110`).
+            A climate model's calendar follows its step (`D@360_day`), and its times are cftime's dates.
             It is a plain value, which checkpoints store.
 
     >>> clock = Clock("ME")
@@ -78,7 +82,8 @@ class Clock:
             return (52.0,)
         if unit == "workday":
             return (float(anchor.count("1")), anchor.count("1") * YEAR / 7)
-        cycles = [12 / size] if unit == "month" else [days * _DAY / size for days in (1, 7, YEAR)]
+        year = YEARS.get(anchor, YEAR)
+        cycles = [12 / size] if unit == "month" else [days * _DAY / size for days in (1, 7, year)]
         # A short cycle that is no whole number of steps, such as a week of 3.5, is no usable season.
         return tuple(cycle for cycle in cycles if cycle >= 12 or (cycle >= 2 and cycle.is_integer()))
 
@@ -95,7 +100,7 @@ class Clock:
         """
         if not self.periods:
             return np.zeros((len(time), 0))
-        position = self.position(pd.DatetimeIndex(time).tz_localize(None))
+        position = self.position(time if calendar_of(time) else pd.DatetimeIndex(time).tz_localize(None))
         if _parse(str(self.step)).unit == "month":
             position = np.floor(position)
         return position[:, None] / np.array(self.periods) % 1
@@ -108,8 +113,10 @@ class Clock:
         if not isinstance(self.step, str):
             return np.asarray(time - (origin or 0), dtype=np.float64) / (self.step or 1)
         unit, size, anchor = _parse(self.step)
-        dates = pd.DatetimeIndex(time)
-        if unit == "ns" and size < _DAY and origin is not None:
+        if unit == "ns" and calendar_of(time) in YEARS:
+            return elapsed(time) / np.timedelta64(size // 1000, "us")
+        dates = ordinary(time)
+        if unit == "ns" and size < _DAY and origin is not None and not calendar_of(time):
             return np.asarray((dates - origin) / pd.Timedelta(size))
         local = dates.tz_localize(None).to_numpy()
         if unit == "ns":
@@ -126,21 +133,23 @@ class Clock:
             step = self.step or 1
             return pd.Index(np.round(np.asarray(time) + steps * step, 10 - min(0, int(math.log10(step)))))
         unit, size, anchor = _parse(self.step)
-        dates = pd.DatetimeIndex(time)
+        if unit == "ns" and calendar_of(time):
+            return moved(time, np.asarray(steps * np.timedelta64(size // 1000, "us")))
+        dates = ordinary(time)
         if unit == "ns" and size < _DAY:
             return dates + steps * (np.timedelta64(size, "ns") if size % 1000 else np.timedelta64(size // 1000, "us"))
         local = dates.tz_localize(None).to_numpy()
         days = local.astype("M8[D]")
         if unit == "ns":
-            moved = days + steps * np.timedelta64(size // 1000, "us")
+            later = days + steps * np.timedelta64(size // 1000, "us")
         elif unit == "month":
-            moved = _day_in(days.astype("M8[M]") + steps * size, anchor)
+            later = _day_in(days.astype("M8[M]") + steps * size, anchor)
         elif unit == "workday":
-            moved = np.busday_offset(days, steps, roll="backward", weekmask=anchor)
+            later = np.busday_offset(days, steps, roll="backward", weekmask=anchor)
         else:
             years, weeks = np.divmod(self.position(dates).astype(np.int64) + steps, 52)
-            moved = _MONDAY.astype("M8[Y]") + years + weeks * np.timedelta64(7, "D")
-        return pd.DatetimeIndex(moved + (local - days)).tz_localize(
+            later = _MONDAY.astype("M8[Y]") + years + weeks * np.timedelta64(7, "D")
+        return pd.DatetimeIndex(later + (local - days)).tz_localize(
             dates.tz, ambiguous=np.ones(len(dates), dtype=bool), nonexistent="shift_forward"
         )
 

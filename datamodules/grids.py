@@ -3,7 +3,6 @@
 import inspect
 import logging
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,22 +14,29 @@ from datamodules.clock import Clock
 from datamodules.errors import UserError, check_choice, unknown
 from datamodules.field import Field, Lazy
 from datamodules.loading import as_names, is_named, option_keys
+from datamodules.model_calendars import calendar_of
+from datamodules.reading.formats.netcdf import NETCDF, is_xarray, open_netcdf
+from datamodules.reading.time.steps import find_step
 from datamodules.sources import sources
 from datamodules.storage import atomic
 
 log = logging.getLogger(__name__)
 
-_NETCDF, _NUMPY = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), b"\x93NUMPY"
+_NUMPY = b"\x93NUMPY"
 
 
 def is_field(data: Any) -> bool:
-    """Whether `data` is NetCDF, an array or .npy file with three axes, or the name of a built-in field."""
+    """Whether `data` is a file or an array with three axes, or the name of a built-in field."""
     if is_named(data):
         return inspect.signature(sources()[data]).return_annotation is Field
     if isinstance(data, str | Path):
         path = Path(data).expanduser()
-        return is_netcdf(path) or (_start(path) == _NUMPY and _mapped(path).ndim >= 3)
-    return isinstance(data, Field) or _is_xarray(data) or getattr(data, "ndim", 0) >= 3
+        if not is_netcdf(path):
+            return _start(path) == _NUMPY and _mapped(path).ndim >= 3
+        with open_netcdf(path, path.name) as dataset:
+            return is_field(dataset)
+    arrays = data.data_vars.values() if is_xarray(data) and hasattr(data, "data_vars") else [data]
+    return isinstance(data, Field) or any(getattr(array, "ndim", 0) >= 3 for array in arrays)
 
 
 def load_field(data: Any, resample: int | list[int] | None = None, **options: Any) -> Field:
@@ -44,7 +50,7 @@ def load_field(data: Any, resample: int | list[int] | None = None, **options: An
     """
     options = {key: value for key, value in options.items() if value is not None}
     named, path = is_named(data), Path(data).expanduser() if isinstance(data, str | Path) else None
-    labelled = not named and (_is_xarray(data) or (path is not None and is_netcdf(path)))
+    labelled = not named and (is_xarray(data) or (path is not None and is_netcdf(path)))
     keys = option_keys(data) if named else ["missing", *(["target", "time"] if labelled else [])]
     for key in options.keys() - keys:
         raise unknown("key for this field", f"data.{key}", [f"data.{one}" for one in (*keys, "resample")])
@@ -52,7 +58,7 @@ def load_field(data: Any, resample: int | list[int] | None = None, **options: An
     if named:
         field = sources()[data](**options)
     elif labelled:
-        field = _from_xarray(data if path is None else _open_netcdf(path), **options)
+        field = _from_xarray(data if path is None else open_netcdf(path, path.name), **options)
     elif isinstance(data, Field):
         field = data
     else:
@@ -64,7 +70,7 @@ def load_field(data: Any, resample: int | list[int] | None = None, **options: An
 
 def is_netcdf(path: str | Path) -> bool:
     """Whether a file's first bytes are those of NetCDF."""
-    return _start(Path(path).expanduser()).startswith(_NETCDF)
+    return _start(Path(path).expanduser()).startswith(NETCDF)
 
 
 def write_netcdf(field: Field, arrays: Mapping[str, np.ndarray], path: Path) -> None:
@@ -82,10 +88,6 @@ def _start(path: Path) -> bytes:
         return b""
     with path.open("rb") as file:
         return file.read(len(_NUMPY))
-
-
-def _is_xarray(data: Any) -> bool:
-    return type(data).__module__.startswith("xarray") and len(data.sizes) >= 3
 
 
 def _mapped(path: Path) -> np.ndarray:
@@ -116,19 +118,6 @@ def _masked(field: Field, missing: float | Sequence[float]) -> Field:
     return replace(field, values=Lazy(part))
 
 
-def _open_netcdf(path: Path) -> Any:
-    extra = 'Install the extra: pip install ".[xarray]"'
-    try:
-        import xarray
-    except ImportError:
-        raise UserError(f"{path.name} is a NetCDF file, which needs xarray. {extra}") from None
-    try:
-        return xarray.open_dataset(path, cache=False, decode_timedelta=False)
-    except (OSError, ValueError, ImportError) as error:
-        cause = str(error).splitlines()[0]
-        raise UserError(f"{path.name} cannot be read as NetCDF ({cause}). Copy it again. Or: {extra}") from None
-
-
 def _from_xarray(data: Any, target: str | None = None, time: str | None = None) -> Field:
     array = _variable(data, target) if hasattr(data, "data_vars") else data
     if array.ndim > 3:
@@ -153,7 +142,7 @@ def _variable(dataset: Any, target: str | None) -> Any:
     gridded = [str(name) for name, array in dataset.data_vars.items() if array.ndim >= 3]
     names = as_names(target) or gridded
     if not gridded:
-        raise UserError("The file has no variable over time and two axes of space. Save a series as CSV or Parquet.")
+        raise UserError("The file has no variable over time and two axes of space, so it is no field.")
     if len(names) > 1:
         raise UserError(f"A field is one variable. Choose it with data.target: {', '.join(gridded)}.")
     check_choice("data.target", names[0], gridded)
@@ -162,15 +151,11 @@ def _variable(dataset: Any, target: str | None) -> Any:
 
 def _clock(times: pd.Index) -> Clock:
     """The step of regular dates. Other frames are counted."""
-    if times.dtype.kind not in "Miuf" or len(times) < 3:
+    if len(times) < 3 or not (times.dtype.kind in "Miuf" or calendar_of(times)):
         return Clock()
-    steps = np.diff(times.to_numpy()).astype(np.float64)
-    if steps.max() > 1.5 * steps.min():
+    clock, faults = find_step(times, np.ones(len(times) - 1, dtype=bool))
+    steps = np.diff(clock.position(times, times[0]))
+    if not steps.max() <= 1.5 * steps.min():
         log.warning("The frames are not evenly spaced in time, and are read as if they were. Add missing ones as NaN.")
-    with suppress(ValueError):  # a frequency that a clock does not know
-        if (
-            isinstance(times, pd.DatetimeIndex)
-            and (clock := Clock(pd.DatetimeIndex(times, freq="infer").freqstr)).periods
-        ):
-            return clock
-    return Clock()
+        return Clock()
+    return clock if clock.periods and not faults.any() else Clock()

@@ -40,7 +40,8 @@ def load(
     """A data set by name, or from the user's file, frame or array.
 
     Args:
-        data: A name from `zoo list`, a path, a DataFrame, Series or array, or a `Dataset`.
+        data: A name from `zoo list`, a path, a frame of pandas, polars or Arrow, an xarray object, an array,
+            or a `Dataset`.
         target: The columns to forecast.
         inputs: The columns that a model reads.
         seed: The seed of a simulation.

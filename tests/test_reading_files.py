@@ -246,7 +246,7 @@ def test_values(saved, content, keys, expected):
         ("t,y,z\n0,1,\n1,2,\n", {"target": ["z"]}, "without any number"),
         ("t,y,z\n0,1,2\n1,2,3\n", {}, "data.target among y, z"),
         ("t,y,y\n0,1,2\n1,3,4\n", {"target": ["y"]}, "y#1, y#2"),
-        ("place,1/22/20,1/23/20,1/24/20\na,1,2,3\nb,2,3,4\n", {}, "down the rows"),
+        ("1,2,3,4,5,6,7\n", {}, "down the rows"),
         (CLEAN, {"target": ["debit"]}, "Did you mean débit"),
         (CLEAN, {"time": "dat"}, "Did you mean date"),
         (CLEAN, {"encoding": "ascii"}, "line 1: this is not ascii"),

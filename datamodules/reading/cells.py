@@ -1,6 +1,7 @@
 """A source's cells before they are interpreted, and the keys that say how to interpret them."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,9 +14,13 @@ from datamodules.errors import UserError, unknown
 
 _MISSING = (
     "|na|n/a|n.a.|n.a|nan|-nan|nat|<na>|null|(null)|none|nil|\\n|missing|no data|nd|n.d.|n/d"
-    "|-|--|---|–|—|?|.|..|...|…|:|*|**|***|#n/a|#na|#nv|#div/0!|#value!|#ref!|#num!|#null!|#name?"
+    "|-|--|---|–|—|?|.|..|...|…|:|#n/a|#na|#nv|#div/0!|#value!|#ref!|#num!|#null!|#name?"
 )
-MISSING = frozenset(_MISSING.split("|"))
+MISSING = frozenset(_MISSING.split("|")) | {"*" * length for length in range(1, 10)}
+ABSENT = ("M", "MM", "X")
+"""What agencies write for a missing value. These count only among numbers, and in capitals."""
+FLAG = r"[*#]| [bepu]{1,3}"
+"""What follows a number that is estimated, provisional or the like."""
 TEXT = "string[pyarrow_numpy]" if pd.__version__.startswith("2.2") else pd.StringDtype("pyarrow", np.nan)
 """Text held by Arrow, with NaN for missing: the `str` of pandas 3."""
 
@@ -31,6 +36,7 @@ class Options:
     encoding: str | None = None
     sheet: str | int | None = None
     header: int | None = None
+    calendar: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +50,9 @@ class Cells:
         unnamed: The columns whose names are made up.
         delimiter: A text file's delimiter, which hints at its decimal mark.
         is_array: Whether these are an array's numbers, of which none is time unless so named.
-        time: The column that was a frame's index of dates.
+        time: The column of times, where the source says which it is.
+        ids: Likewise the columns that tell series apart.
+        values: Likewise the columns that hold values.
     """
 
     frame: pd.DataFrame
@@ -54,6 +62,8 @@ class Cells:
     delimiter: str | None = None
     is_array: bool = False
     time: str | None = None
+    ids: tuple[str, ...] = ()
+    values: tuple[str, ...] = ()
 
     def find(self, name: str) -> str | None:
         """The column of this name. Case and spaces matter only where they tell two apart."""
@@ -91,6 +101,11 @@ def fold(name: object) -> str:
     return unicodedata.normalize("NFKC", tidy(name)).casefold()
 
 
+def words(name: str) -> str:
+    """A name in lower-case words, without its unit in brackets or the number of a twin."""
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"[(\[].*|#\d+$", "", fold(name))))
+
+
 def distinct(names: Iterable[object]) -> tuple[list[str], frozenset[str]]:
     """Distinct column names, and those made up: a blank takes its position, and twins become a#1, a#2."""
     given = [tidy(name) for name in names]
@@ -102,8 +117,9 @@ def distinct(names: Iterable[object]) -> tuple[list[str], frozenset[str]]:
 
 def to_pandas(table: pa.Table) -> pd.DataFrame:
     """An Arrow table as a frame, with its text left in place."""
+    fields = [field.with_type(pa.large_string()) if field.type == pa.string_view() else field for field in table.schema]
     text = dict.fromkeys([pa.string(), pa.large_string()], pd.api.types.pandas_dtype(TEXT))
-    return table.to_pandas(date_as_object=False, types_mapper=text.get)
+    return table.cast(pa.schema(fields, table.schema.metadata)).to_pandas(date_as_object=False, types_mapper=text.get)
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -123,6 +139,18 @@ def mostly(column: pd.Series, pattern: str | re.Pattern[str]) -> bool:
     """Whether a column is text, most of which has this form."""
     some = sample(column, 30) if column.dtype.kind == "O" else []
     return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in some) > len(some)
+
+
+def varies(column: pd.Series) -> bool:
+    """Whether the cells that are not missing differ."""
+    return len({*sample(column, 30)}) > 1 or (as_text(column) if column.dtype.kind == "O" else column).nunique() > 1
+
+
+def setting(key: str, values: Sequence[object]) -> str:
+    """A key with one value or a list, as it is typed on the command line."""
+    items = [str(value) if re.fullmatch(r"[\w.+/ -]*", str(value)) else f'"{value}"' for value in values]
+    text = str(values[0]) if len(values) == 1 else f"[{','.join(items)}]"
+    return f"data.{key}={text if re.fullmatch(r'[][,0-9A-Za-z_./+-]+', text) else shlex.quote(text)}"
 
 
 def listed(items: Sequence[object], most: int = 12) -> str:

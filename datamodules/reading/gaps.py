@@ -56,7 +56,7 @@ def _without_empty_ends(rows: Rows, targets: int) -> Rows:
     position = np.arange(len(seen))
     known = np.flatnonzero(seen[:, :targets].any(axis=1))
     if not len(known):
-        raise UserError("Every value of the target is missing. Check data.target and data.missing.")
+        raise UserError("Every value of the target is missing. Choose another column.")
     last = np.full(rows.series.max() + 1, -1)
     np.maximum.at(last, rows.series[known], known)
     return rows.take(seen.any(axis=1) & (position <= last[rows.series]))

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from datamodules.errors import UserError
-from datamodules.reading.cells import TEXT, Cells, Options, as_text, counted, mostly, sample
+from datamodules.reading.cells import ABSENT, FLAG, TEXT, Cells, Options, as_text, counted, mostly, sample, setting
 
 log = logging.getLogger(__name__)
 
@@ -19,8 +19,7 @@ _PLAIN |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _DECIMAL_POINT = re.compile(r"\b(0|[0-9]{4,})\.|\.([0-9]{1,2}|[0-9]{4,})\b")
 _SIMPLE = re.compile(r"-?[0-9]+([.,][0-9]+)?(e[-+][0-9]+)?")
 _SYMBOL = "[$€£¥₹%]"
-_CODES: tuple[float, ...] = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999)
-_CODES += (999, 999.9, 9999, 9999.9, 99999, 999999)
+_CODE = re.compile(r"-?9{2,}(\.9+)?|-9\.9+|-3276[78]|32767")
 
 
 def _pattern(decimal: str) -> str:
@@ -36,7 +35,7 @@ def holds_numbers(column: pd.Series) -> bool:
         return bool(column.notna().any())
     if mostly(column, _SIMPLE):
         return True
-    some = sample(column)
+    some = [cell for cell in sample(column) if cell.upper() not in ABSENT]
     point, comma = _readings(_undress(pd.Series(some, dtype=TEXT)))
     return bool(2 * (point | comma).sum() > len(some))
 
@@ -54,25 +53,36 @@ def parse_numbers(cells: Cells, column: pd.Series, options: Options) -> np.ndarr
     return values
 
 
+def is_code(value: float) -> bool:
+    """Whether a number is one that stands for "missing" somewhere: all nines, a type's limit, or vast."""
+    return abs(value) >= 1e20 or bool(_CODE.fullmatch(f"{value:.7g}"))
+
+
 def parse_values(cells: Cells, name: str, options: Options) -> np.ndarray:
     """As `parse_numbers`, with codes such as -999 as missing."""
     values = parse_numbers(cells, cells.frame[name], options)
     if options.missing:
-        codes = pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce")
-        values = np.where(np.isin(values, codes), np.nan, values)
+        codes = pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce").to_numpy(np.float64)
+        values = np.where(np.isin(values, [*codes, *codes.astype(np.float32)]), np.nan, values)
     if np.isnan(values).all():
         raise UserError(f"{cells.origin}: column {name!r} is without any number. Choose another column.")
-    for code in (np.nanmin(values), np.nanmax(values)):
-        if options.missing == () or (abs(code) < 1e20 and round(code, 3) not in _CODES):
-            continue
-        coded = values == code
-        others = values[~coded & ~np.isnan(values)]
-        if not len(others) or (others / code).max() >= (0.5 if abs(code) < 1e20 else 1e-9):
-            continue
-        found = f"{name!r} has {code:g}, far from its other values, in {counted(coded.sum(), 'row')}"
-        if code > 0 or options.missing:
-            log.warning(f"{found}. If it means missing, add it to data.missing.")
-        else:
+    for extreme in () if options.missing == () else (np.nanmin, np.nanmax):
+        while is_code(code := float(extreme(values))):
+            coded, vast = values == code, abs(code) >= 1e20
+            others = values[~coded & ~np.isnan(values)]
+            if (others / code).max(initial=0) >= (1e-9 if vast else 0.5) or (len(values) < 3 and not len(others)):
+                break
+            if not len(others):
+                raise UserError(
+                    f"{cells.origin}: column {name!r} is without any number but {code:g}, a code for missing. "
+                    "Choose another column, or if that is a true value, set data.missing=[]."
+                )
+            found = f"{name!r} has {code:g}, far from its other values, in {counted(coded.sum(), 'row')}"
+            # A true extreme may happen to be 99 or -9.9, but hardly twice.
+            if options.missing or not (code <= -99 or vast or coded.sum() > 1):
+                remedy = setting("missing", [*(options.missing or ()), f"{code:.7g}"])
+                log.warning(f"{found}. If it means missing, set {remedy}.")
+                break
             log.warning(f"{found}: taken as missing. If it is a true value, set data.missing=[].")
             values = np.where(coded, np.nan, values)
     return values
@@ -84,18 +94,21 @@ def _from_text(cells: Cells, column: pd.Series, options: Options) -> np.ndarray:
             plain = pa.array(column.astype(TEXT))
             blank = pc.is_in(plain, pa.array(["", "NA"], plain.type))
             return _cast(pc.if_else(blank, None, plain) if pc.any(blank).as_py() else plain)
-    text = as_text(column)
+    text = as_text(column).reset_index(drop=True)
     text = text.mask(text.isin([word.lower() for word in options.missing or ()]))
+    if (letters := text.isin([word.lower() for word in ABSENT])).any():
+        text = text.mask(letters & column.astype(TEXT).str.strip().isin(ABSENT).to_numpy())
     if text.dropna().isin(["true", "false"]).all():
         return (text == "true").astype(float).mask(text.isna()).to_numpy()
-    text = _undress(text)
+    dressed, text = text, _undress(text)
+    if dressed is not text and (flagged := dressed.str.contains(f"[0-9](?:{FLAG})$", na=False).sum()):
+        log.warning(f"{column.name!r} has a flag such as * after {counted(flagged, 'number')}: taken as they stand.")
     point, comma = _readings(text)
     given = text.notna().to_numpy()
     if (bad := given & ~point & ~comma).any():
-        word = str(column[bad].iloc[0]).strip()[:60]
-        raise cells.fault(
-            column, bad, "is not a number", f"Correct it, or set data.missing={word!r} if it means missing."
-        )
+        found = [str(word).strip()[:60] for word in column[bad].unique()[:8]]
+        remedy = f"Correct it, or set {setting('missing', [*(options.missing or ()), *found])} if it means missing."
+        raise cells.fault(column, bad, "is not a number", remedy)
     decimal = options.decimal or _decimal_mark(cells, column, text, point, comma)
     if (bad := given & ~(point if decimal == "." else comma)).any():
         raise cells.fault(column, bad, f"is not a number with the decimal mark {decimal!r}", "Use one mark throughout.")
@@ -117,7 +130,7 @@ def _cast(text: pa.Array) -> np.ndarray:
 
 
 def _undress(text: pd.Series) -> pd.Series:
-    """Without a currency or percent sign, and with signs, digits and exponents in their plain form."""
+    """Without a flag, a currency or a percent sign, and with signs, digits and exponents in their plain form."""
     dressed = text.str.contains(r"[^-0-9.,e]|[0-9]-$", na=False)
     if not dressed.any():
         return text
@@ -126,6 +139,7 @@ def _undress(text: pd.Series) -> pd.Series:
         part = part.str.translate(_PLAIN)
     if symbol := re.search(_SYMBOL, "".join(part.iloc[:100])):
         part = part.str.replace(f" ?{re.escape(symbol[0])} ?", "", regex=True)
+    part = part.str.replace(f"([0-9])(?:{FLAG})$", r"\1", regex=True).mask(part.str.fullmatch(": [a-z]+"))
     for old, new in ((r"^\((.*)\)$", r"-\1"), (r"^(.*[0-9])-$", r"-\1"), (r"([0-9])d([-+][0-9])", r"\1e\2")):
         part = part.str.replace(old, new, regex=True)
     return text.mask(dressed, part)

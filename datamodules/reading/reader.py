@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,17 @@ import pandas as pd
 from datamodules.clock import Clock
 from datamodules.dataset import Dataset
 from datamodules.errors import UserError, check_choice, check_number
-from datamodules.reading.cells import Cells, Options, as_text, counted, listed, shown
-from datamodules.reading.columns import choose_values, infer_time, series_of
-from datamodules.reading.formats import load
+from datamodules.model_calendars import YEARS, calendar_of, let_matplotlib_draw
+from datamodules.reading.cells import Cells, Options, as_text, counted, listed, setting, shown
+from datamodules.reading.columns import choose_values, infer_ids, series_of
+from datamodules.reading.formats import cells_of
+from datamodules.reading.formats.layout import HEAD
 from datamodules.reading.gaps import MAX_GAP, to_table
-from datamodules.reading.layout import HEAD
 from datamodules.reading.numbers import parse_values
-from datamodules.reading.rows import Rows, explains, in_order, refuse_repeats, regular, repeats, resampled
-from datamodules.reading.times import localize, parse_time
+from datamodules.reading.reshape import reshape
+from datamodules.reading.rows import Rows, explaining, in_order, refuse_repeats, regular, repeats, resampled, tables_in
+from datamodules.reading.time import localize, parse_time
+from datamodules.reading.time.columns import infer_time
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +29,7 @@ _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def read(
-    source: str | Path | pd.DataFrame | pd.Series | np.ndarray,
+    source: Any,
     target: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
@@ -44,11 +46,13 @@ def read(
     encoding: str | None = None,
     sheet: str | int | None = None,
     header: int | None = None,
+    calendar: str | None = None,
 ) -> Dataset:
     """Read the user's data. Each keyword but `every_column` is the user's `data.KEY`; None infers it.
 
     Args:
-        source: A file, a frame, or an array of [time], [time, columns] or [series, time, columns].
+        source: A file; a frame of pandas, polars or Arrow; an xarray object; or an array of [time], [time, columns]
+            or [series, time, columns].
         target: The columns to forecast; by default the inputs, or else the only column of numbers,
             or all columns of an array.
         inputs: The columns that a model reads.
@@ -63,8 +67,9 @@ def read(
         decimal: The decimal mark: "point" or "comma".
         missing: Further words or numbers that mean missing.
         encoding: A text file's encoding.
-        sheet: A workbook's sheet, by name or counted from 1.
+        sheet: Which of a file's tables: a sheet or a zipped file by name, or any counted from 1.
         header: The line of the column names, counted from 1, or 0 if there is none.
+        calendar: A climate model's calendar, for dates that do not say so: noleap, 360_day, all_leap or julian.
 
     >>> frame = pd.DataFrame({"Month": ["Jan 2024", "Feb 2024", "Mar 2024"], "Sales": ["1,5", "n/a", "2,5"]})
     >>> table = read(frame).table
@@ -73,6 +78,8 @@ def read(
     """
     targets, given, times = _names(target) or _names(inputs), _names(inputs), _names(time)
     _check(resample, aggregate, max_gap, dayfirst, decimal, header)
+    if calendar is not None:
+        check_choice("data.calendar", calendar, YEARS)
     options = Options(
         wanted=targets + given + times + _names(id),
         dayfirst=dayfirst,
@@ -81,11 +88,17 @@ def read(
         encoding=None if encoding is None else str(encoding),
         sheet=sheet,
         header=None if header is None else int(header),
+        calendar=calendar,
     )
-    cells = load(source, options)
+
+    cells = cells_of(source, options)
+    if counts_rows := len(times) == 1 and times[0].lower() in ("none", "false") and cells.find(times[0]) is None:
+        times = ()
+    cells = reshape(cells, targets + given, times + _names(id), options)
     ids = [cells.column(name) for name in _names(id)]
-    timed = _time_columns(cells, times, [cells.find(name) or name for name in targets] + ids)
-    sources = choose_values(cells, targets + given, timed + ids, every_column)
+    taken = [cells.find(name) or name for name in targets] + (ids or list(cells.ids))
+    timed = [cells.column(name) for name in times] if times or counts_rows else infer_time(cells, taken)
+    sources = choose_values(cells, targets + given, timed, ids, every_column)
     resolved = {name: column if cells.find(name) else name for name, column in sources.items()}
     chosen = tuple(dict.fromkeys(resolved[name] for name in targets or sources))
     columns = {resolved[name]: column for name, column in sources.items()}
@@ -93,29 +106,33 @@ def read(
     cells = _with_times(cells, timed, list(columns.values()))
     values = np.column_stack([parse_values(cells, column, options) for column in columns.values()])
     index = parse_time(cells, timed, replace(options, missing=None)).rename(None) if timed else None
-    if not ids and (name := cells.find("id")) and name not in [*timed, *columns.values()]:
-        ids = [name] if _is_id(cells, name, index) else []
-    series, labels = series_of(cells, ids) if ids else (np.zeros(len(values), dtype=np.int64), None)
+    used = [*timed, *columns.values()]
+    ids = ids or infer_ids(cells, used, index)
+    series, labels = series_of(cells, ids)
     if index is None:
         if resample is not None or timezone is not None:
             raise UserError("data.resample and data.timezone need a time column. Name it as data.time.")
         index = pd.Index(pd.Series(series).groupby(series).cumcount().to_numpy())
     elif timezone is not None:
         index = localize(cells, timed[0], index, series, str(timezone))
-    rows = in_order(Rows(values, index, series, cells.frame.index.to_numpy()))
 
-    if repeats(rows).any():
-        others = [name for name in cells.frame.columns[:100] if name not in [*timed, *columns.values()]]
-        explaining = [] if ids else [name for name in others if explains(cells.frame[name], index)]
-        if resample is None:
-            raise refuse_repeats(rows, cells, timed, explaining)
-        if explaining:
-            log.warning(f"Rows of the same time are combined. To keep them apart, set data.id={explaining[0]}.")
+    lines = cells.frame.index.to_numpy()
+    if repeats(rows := in_order(Rows(values, index, series, lines))).any():
+        more = explaining(cells, used + ids, index, series)
+        if not more and not ids and (tables := tables_in(cells, index)) and (resample is None or sheet is not None):
+            rows = in_order(Rows(values, index, series, lines).take(_table(cells, tables, sheet)))
+        elif resample is None:
+            raise refuse_repeats(rows, cells, timed, ids, more)
+        elif more and not ids:
+            log.warning(f"Rows of the same time are combined. To keep them apart, set {setting('id', more[0])}.")
     rows, clock = regular(rows, cells) if resample is None else resampled(rows, resample, aggregate or "mean")
     if not timed:
         clock = Clock()
     table = to_table(rows, clock, list(columns), len(chosen), labels, MAX_GAP if max_gap is None else max_gap)
 
+    if calendar := calendar_of(table.time):
+        log.info(f"Dates are in the {calendar} calendar.")
+        let_matplotlib_draw()
     count = f" in {len(set(table.ids)):,} series by {listed(ids)}" if table.ids else ""
     span = f"from {shown(table.time.min())} to {shown(table.time.max())} in steps of {clock}"
     timing = f"time: {listed(timed)}, {span}" if timed else "no time column, so rows are counted from 0"
@@ -143,33 +160,27 @@ def _check(resample: Any, aggregate: Any, max_gap: Any, dayfirst: Any, decimal: 
         check_number("data.header", header, 0, HEAD, whole=True)
 
 
-def _time_columns(cells: Cells, asked: Sequence[str], taken: Sequence[str]) -> list[str]:
-    if not asked:
-        return infer_time(cells, taken)
-    if len(asked) == 1 and asked[0].lower() in ("none", "false") and cells.find(asked[0]) is None:
-        return []
-    return [cells.column(name) for name in asked]
+def _table(cells: Cells, tables: list[np.ndarray], sheet: str | int | None) -> np.ndarray:
+    numbered = {str(i): rows for i, rows in enumerate(tables, 1)}
+    if str(sheet) not in numbered:
+        raise UserError(
+            f"{cells.origin} holds {len(tables)} tables of the same times, from lines "
+            f"{listed([cells.frame.index[rows[0]] for rows in tables])}. Choose data.sheet among {listed([*numbered])}."
+        )
+    return numbered[str(sheet)]
 
 
 def _with_times(cells: Cells, timed: Sequence[str], valued: Sequence[str]) -> Cells:
     """Without the rows that have neither a time nor values. One with values must have a time."""
     for name in timed:
         column = cells.frame[name]
-        timeless = (as_text(column) if column.dtype.kind == "O" else column).isna()
+        timeless = (
+            (as_text(column) if column.dtype.kind == "O" and not calendar_of(column) else column).isna().to_numpy()
+        )
         if timeless.any():
-            held = cells.frame.loc[timeless, list(valued)].apply(as_text).notna().any(axis=1)
-            if held.any() or timeless.all():
-                bad = held.reindex(column.index, fill_value=False) | timeless.all()
+            bad = timeless.copy()
+            bad[timeless] = cells.frame.loc[timeless, list(valued)].apply(as_text).notna().any(axis=1) | timeless.all()
+            if bad.any():
                 raise cells.fault(column, bad, "gives no time", "Add the time, or remove the row.")
             cells = replace(cells, frame=cells.frame[~timeless])
     return cells
-
-
-def _is_id(cells: Cells, name: str, time: pd.Index | None) -> bool:
-    """Whether the column named `id` tells series apart: its rows come in blocks, or it explains repeats."""
-    labels, unique = pd.factorize(cells.frame[name])
-    if 2 * len(unique) > len(labels) and not cells.is_array:
-        return False
-    if time is None or (np.diff(labels) >= 0).all():
-        return True
-    return bool(2 * pd.DataFrame({"id": labels, "time": time}).duplicated().sum() < time.duplicated().sum())

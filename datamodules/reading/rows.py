@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,10 +10,13 @@ import pandas as pd
 
 from datamodules.clock import Clock
 from datamodules.errors import UserError, check_choice, check_number
-from datamodules.reading.cells import TEXT, Cells, counted, listed, shown
-from datamodules.reading.columns import field_of
+from datamodules.model_calendars import calendar_of, elapsed, moved, ordinary
+from datamodules.reading.cells import TEXT, Cells, Options, counted, listed, setting, shown
 from datamodules.reading.limits import check_shape
-from datamodules.reading.steps import find_step
+from datamodules.reading.numbers import holds_numbers
+from datamodules.reading.time import parse_time
+from datamodules.reading.time.columns import part_named
+from datamodules.reading.time.steps import find_step
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +48,7 @@ class Rows:
 def in_order(rows: Rows) -> Rows:
     """Series after series, each from its oldest row."""
     keys = rows.time.asi8 if isinstance(rows.time, pd.DatetimeIndex) else rows.time.to_numpy()
+    keys = elapsed(rows.time).astype(np.int64) if calendar_of(rows.time) else keys
     if (np.diff(rows.series) < 0).any():
         order = np.argsort(rows.series, kind="stable")
         rows, keys = rows.take(order), keys[order]
@@ -60,14 +65,40 @@ def repeats(rows: Rows) -> np.ndarray:
     return rows.follows & (rows.time[1:] == rows.time[:-1])
 
 
-def explains(column: pd.Series, time: pd.Index) -> bool:
-    """Whether a column divides the rows into series in which no time repeats."""
-    labels, unique = pd.factorize(column.astype(TEXT))
-    return 2 * len(unique) <= len(column) and not pd.DataFrame({"id": labels, "time": time}).duplicated().any()
+def explaining(cells: Cells, used: Sequence[str], time: pd.Index, series: np.ndarray) -> list[list[str]]:
+    """The further columns, alone or else together, that divide the rows into series in which no time repeats."""
+    others = [name for name in cells.frame.columns[:100] if name not in used]
+    codes = {name: pd.factorize(cells.frame[name].astype(TEXT))[0] for name in others}
+    few = [name for name in others if 2 * (codes[name].max() + 1) <= len(time)]
+
+    def explains(names: list[str]) -> bool:
+        return not pd.DataFrame(dict(enumerate([time, series, *map(codes.get, names)]))).duplicated().any()
+
+    text = [name for name in few if codes[name].any() and not holds_numbers(cells.frame[name])]
+    found = [[name] for name in few if explains([name])]
+    return found or [text[:count] for count in range(2, len(text) + 1) if explains(text[:count])][:1]
 
 
-def refuse_repeats(rows: Rows, cells: Cells, timed: list[str], ids: list[str]) -> UserError:
-    """The error for repeated times; `ids` are the columns that would explain them."""
+def tables_in(cells: Cells, time: pd.Index) -> list[np.ndarray]:
+    """The rows of each table, in a text file whose times start again below a title or a header."""
+    below = np.flatnonzero(np.diff(cells.frame.index) > 1) + 1
+    tables = np.split(np.arange(len(time)), below[time[below] == time[0]])
+    return tables if cells.unit == "line" and all(len(rows) > 2 and time[rows].is_unique for rows in tables) else []
+
+
+def _divides_time(cells: Cells, names: list[str]) -> bool:
+    """Whether columns give regular times together, and without gaps unless the last is named as a part of a date."""
+    try:
+        time = parse_time(cells, names, Options()).unique().sort_values()
+    except UserError:
+        return False
+    clock, faults = find_step(time, np.ones(len(time) - 1, dtype=bool))
+    unbroken = len(time) > 2 and np.diff(clock.position(time, time[0])).max() < 1.5
+    return not faults.any() and (unbroken or bool(part_named(names[-1])))
+
+
+def refuse_repeats(rows: Rows, cells: Cells, timed: list[str], ids: list[str], more: list[list[str]]) -> UserError:
+    """The error for repeated times; `more` are the columns that would explain them."""
     at = np.flatnonzero(repeats(rows))
     times = rows.time[at].unique()
     found = (
@@ -76,16 +107,16 @@ def refuse_repeats(rows: Rows, cells: Cells, timed: list[str], ids: list[str]) -
     )
     if len(times) > 1:
         found += f"; {counted(len(times), 'time')} repeat ({listed([shown(time) for time in times[:4]], 3)})"
-    if parts := [name for name in ids if field_of(name)]:
-        return UserError(f"{found}. Add the rest of the time: data.time=[{','.join(timed + parts[:1])}].")
-    if ids:
-        keys = " or ".join(f"data.id={name}" for name in ids[:3])
+    if rest := [names for names in more if not names[1:] and _divides_time(cells, timed + names)]:
+        return UserError(f"{found}. Add the rest of the time: {setting('time', timed + rest[0])}.")
+    if more:
+        keys = " or ".join(setting("id", ids + names) for names in more[:3])
         return UserError(f"{found}. If these are several series, set {keys}.")
     unique = rows.take(np.append(True, ~repeats(rows)))
-    dated = isinstance(times, pd.DatetimeIndex)
+    dated = times.dtype.kind in "MO"
     step = _suggestion(Clock(find_step(unique.time, unique.follows)[0].step or ("D" if dated else 1)))
     remedy = f"Remove the extra rows, or combine them with data.resample={step} and data.aggregate=mean or sum."
-    local = dated and times.tz is None and step.endswith(("h", "min", "s"))
+    local = times.dtype.kind == "M" and times.tz is None and step.endswith(("h", "min", "s"))
     if local and ((times.day_of_week == 6) & (times.hour < 4) & times.month.isin([4, 9, 10, 11])).all():
         remedy = "If the clocks went back then, name the zone, as in data.timezone=Europe/Berlin."
     return UserError(f"{found}. {remedy}")
@@ -93,7 +124,7 @@ def refuse_repeats(rows: Rows, cells: Cells, timed: list[str], ids: list[str]) -
 
 def regular(rows: Rows, cells: Cells) -> tuple[Rows, Clock]:
     """The rows with their step, which they must keep but for gaps."""
-    if isinstance(rows.time, pd.DatetimeIndex) and not rows.follows.any():
+    if rows.time.dtype.kind in "MO" and not rows.follows.any():
         raise UserError(f"{cells.origin} has one row in each series, and the time step needs two. Add rows.")
     clock, faults = find_step(rows.time, rows.follows)
     if faults.any() and getattr(rows.time, "tz", None) is not None:
@@ -117,23 +148,28 @@ def _suggestion(clock: Clock) -> str:
     """A value of `data.resample` near this step."""
     if not isinstance(clock.step, str):
         return f"{clock.step:.3g}"
-    return re.sub(r"B-.*", "D", re.sub(r"(?<=[MQY])D\d+", "S", clock.step)).replace("W52", "W")
+    return re.sub(r"B-.*", "D", re.sub(r"(?<=[MQY])D\d+", "S", clock.step.partition("@")[0])).replace("W52", "W")
 
 
 def resampled(rows: Rows, step: str | float, aggregate: str) -> tuple[Rows, Clock]:
     """One row for each interval of `step` that has any, labelled as pandas labels it."""
     check_choice("data.aggregate", aggregate, AGGREGATES)
-    frame = pd.DataFrame(rows.values, index=rows.time)
-    if isinstance(rows.time, pd.DatetimeIndex):
-        clock = _date_clock(step)
-        bins = pd.Grouper(level=0, freq=clock.step)
-        span = np.ptp(clock.position(rows.time))
-        check_shape(f"At data.resample={step}, the data", int(span), 2, "Choose a longer step.")
-    else:
+    time, calendar = rows.time, calendar_of(rows.time)
+    if time.dtype.kind not in "MO":
         check_number("data.resample", step, 0, above=True)
-        clock = Clock(step)
-        counts = np.floor(clock.position(rows.time) + 1e-9).astype(np.int64)
-        bins = clock.shift(pd.Index(np.zeros_like(counts)), counts)
+    clock = _date_clock(step) if time.dtype.kind in "MO" else Clock(step)
+    if calendar and re.search("[MQY]", str(clock.step).partition("-")[0]):
+        time = ordinary(time)
+    elif calendar:
+        clock = Clock(f"{re.sub('^B$', 'D', str(clock.step))}@{calendar}")
+    frame = pd.DataFrame(rows.values, index=time)
+    if isinstance(time, pd.DatetimeIndex):
+        bins = pd.Grouper(level=0, freq=clock.step)
+        check_shape(f"At data.resample={step}, the data", int(np.ptp(clock.position(time))), 2, "Choose a longer step.")
+    else:
+        counts = np.floor(clock.position(time) + 1e-9).astype(np.int64)
+        zero = moved(time, -elapsed(time)) if calendar else pd.Index(np.zeros_like(counts))
+        bins = clock.shift(zero, counts)
     groups = frame.groupby([rows.series, bins])
     combined = groups.sum(min_count=1) if aggregate == "sum" else groups.agg(aggregate)
     log.info(f"Resampled {counted(len(frame), 'row')} to {len(combined):,}: the {aggregate} over each step of {clock}.")

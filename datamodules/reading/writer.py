@@ -5,6 +5,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import TextIO
 
+import cftime
 import numpy as np
 import pandas as pd
 
@@ -47,7 +48,7 @@ def _iso(times: pd.DatetimeIndex) -> list[str]:
 
 
 def _cell(value: object) -> object:
-    if isinstance(value, datetime):
+    if isinstance(value, datetime | cftime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, int | float | np.number) or _NUMBER.fullmatch(str(value)):
         return value

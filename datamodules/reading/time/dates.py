@@ -11,8 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from datamodules.reading.calendars import MONTH_NAME, Fields, assemble, full_years, month_numbers
+from datamodules.model_calendars import calendar_of, ordinary
 from datamodules.reading.cells import TEXT, Cells, Options, as_text, mostly, sample, shown, to_pandas
+from datamodules.reading.time.calendars import MONTH_NAME, Fields, assemble, full_years, numbers_of
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,8 @@ _FORMS = [
     rf"{_YEAR}[-/: ]?q(?P<quarter>\d)",
     rf"q(?P<quarter>\d)[-/ ]?{_ANY_YEAR}",
     rf"{_YEAR}[-/ ]?w(?P<week>\d\d?)",
-    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)[t_ ](?P<hour>\d\d):?(?P<minute>\d\d):?(?P<second>\d\d)?{_ZONE}",
+    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)[t_ :](?P<hour>\d\d):?(?P<minute>\d\d):?(?P<second>\d\d)?{_ZONE}",
+    rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?P<hour>\d\d):(?P<minute>\d\d)",
 ]
 _ANY_FORM = re.compile("|".join(re.sub(r"\?P<\w+>", "?:", form) for form in _FORMS))
 # The rules of daylight saving that most people live under.
@@ -58,7 +60,7 @@ def holds_dates(column: pd.Series) -> bool:
     return column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype) or mostly(column, _ANY_FORM)
 
 
-def parse_dates(cells: Cells, column: pd.Series, options: Options) -> pd.DatetimeIndex:
+def parse_dates(cells: Cells, column: pd.Series, options: Options) -> pd.Index:
     """The dates in a column of text without missing cells, all written in one form."""
     text = column.astype(TEXT)
     for unit in ("us", "ns"):
@@ -71,7 +73,8 @@ def parse_dates(cells: Cells, column: pd.Series, options: Options) -> pd.Datetim
     if parts.null_count:
         raise cells.fault(column, np.asarray(parts.is_null()), "is not a date like the others", _REMEDY)
     words = dict(to_pandas(pa.Table.from_struct_array(parts)).items())
-    fields = {name: _numbers(name, word) for name, word in words.items() if name not in ("half", "zone", "offset")}
+    numeric = words.keys() - {"half", "zone", "offset"}
+    fields = {name: np.nan_to_num(numbers_of(words[name]), nan=name == "day") for name in numeric}
     if "half" in words:
         twelve = (words["half"] != "").to_numpy()
         fields["hour"] = np.where(twelve, fields["hour"] % 12 + 12 * (words["half"] == "p").to_numpy(), fields["hour"])
@@ -88,15 +91,8 @@ def parse_dates(cells: Cells, column: pd.Series, options: Options) -> pd.Datetim
     if "zone" in words and (zoned := ((words["zone"] != "") | (words["offset"] != "")).to_numpy()).any():
         if not zoned.all():
             raise cells.fault(column, ~zoned, "has no time zone, though others have", _REMEDY)
-        return _with_offsets(dates, words["offset"])
+        return dates if calendar_of(dates) else _with_offsets(dates, words["offset"])
     return dates
-
-
-def _numbers(name: str, words: pd.Series) -> np.ndarray:
-    codes, unique = pd.factorize(words)
-    if name == "month":
-        return month_numbers(pd.Series(unique))[codes]
-    return np.array([float(word.replace(",", ".") or name == "day") for word in unique])[codes]
 
 
 def _year_and_part(year: np.ndarray, part: np.ndarray) -> Fields:
@@ -117,7 +113,7 @@ def _in_either_order(cells: Cells, column: pd.Series, fields: Fields, options: O
     if options.dayfirst is not None:
         chosen, order = (day_first, "day") if options.dayfirst else (month_first, "month")
         if chosen.hasnans:
-            raise cells.fault(column, chosen.isna(), f"is no date with the {order} first", "Check data.dayfirst.")
+            raise cells.fault(column, chosen.isna(), f"is no date with the {order} first", "Leave out data.dayfirst.")
         return chosen
     usual = [dates for dates in (day_first, month_first) if not dates.hasnans]
     year_first = year.max() < 100 and ("-" in str(column.iloc[0])[:4] or not usual)
@@ -129,13 +125,17 @@ def _in_either_order(cells: Cells, column: pd.Series, fields: Fields, options: O
         return even[0]
     if len(usual) < 2 or day_first.equals(month_first):
         return (usual + rare)[0]
+    # Consecutive days in the short form of the United States, rather than an odd day of each month.
+    if np.ptp(a) == 0 < a[0] - 1 and _unevenness(month_first) == 1 and re.match(r"[1-9]\d?/[1-9]/", column.min()):
+        log.warning(f"{column.iloc[0]!r} is read with the month first. If the day is, set data.dayfirst=true.")
+        return month_first
     remedy = "Set data.dayfirst=true or data.dayfirst=false."
     raise cells.fault(column, a != b, "may have the day or the month first", remedy)
 
 
 def _unevenness(dates: pd.DatetimeIndex) -> float:
     """The longest interval between days over the shortest."""
-    intervals = np.diff(np.unique(dates.to_numpy().astype("M8[D]"))).astype(np.int64)
+    intervals = np.diff(np.unique(ordinary(dates).to_numpy().astype("M8[D]"))).astype(np.int64)
     return intervals.max() / intervals.min() if len(intervals) else 1.0
 
 

@@ -5,7 +5,7 @@ import io
 import logging
 import re
 from collections.abc import Iterator
-from itertools import islice, takewhile
+from itertools import islice, pairwise, takewhile
 
 import pandas as pd
 import pyarrow as pa
@@ -13,20 +13,10 @@ import pyarrow.csv
 
 from datamodules.errors import UserError
 from datamodules.reading.cells import Cells, Options, counted, distinct, to_pandas
-from datamodules.reading.dates import is_date
-from datamodules.reading.encoding import to_utf8
-from datamodules.reading.layout import (
-    HEAD,
-    Layout,
-    Row,
-    collect,
-    find_layout,
-    is_comment,
-    kind,
-    report,
-    trimmed,
-)
+from datamodules.reading.formats import layout as rules
+from datamodules.reading.formats.layout import HEAD, Layout, Row, is_comment, kind, report, trimmed
 from datamodules.reading.limits import check_shape
+from datamodules.reading.time.dates import is_date
 
 log = logging.getLogger(__name__)
 
@@ -34,28 +24,27 @@ _ONE_COLUMN = "\x1f"
 _HEAD_BYTES = 1 << 20
 
 
-def read_text(data: bytes, origin: str, options: Options) -> Cells:
-    """The cells of a text file, as text."""
-    data = to_utf8(data, origin, options)
-    if re.match(rb'\s*(\[\s*[\[{]|\{\s*"|<(\?xml|!doctype|html|table))', data[:200], re.IGNORECASE):
-        raise UserError(f"{origin} is JSON, XML or a web page, not a table. Save the data as CSV.")
-    head = _head(data)
-    delimiter = _delimiter(head, options)
+def read_text(data: bytes, origin: str, options: Options, sheet: bool = False) -> Cells:
+    """The cells of UTF-8 text. That of a `sheet` is parted by tabs."""
+    head, unit = _head(data), "row" if sheet else "line"
+    delimiter = "\t" if sheet else _delimiter(head, options)
     lines = data.count(b"\n") + 1
     check_shape(origin, lines, max((line.count(delimiter) + 1 for line in head[-2:] if delimiter != " "), default=1))
     rows = [row for row in islice(_rows(data, delimiter, origin), len(head)) if not _is_hint(row)]
-    layout = find_layout(rows, origin, options)
+    layout = rules.find_layout(rows, origin, options)
     names = _names(layout, delimiter, head)
     check_shape(origin, lines, len(names))
-    report(origin, "line", "above", layout.skipped)
+    report(origin, unit, "above", layout.skipped)
     start = sum(len(line) for line in islice(io.BytesIO(data), layout.start - 1))
     end, notes = _end_of_data(data, start, delimiter, layout)
-    report(origin, "line", "below", notes)
+    report(origin, unit, "below", notes)
     frame = _read_regular(data, start, end, delimiter, layout, len(names))
     if frame is None:
-        frame = _read_ragged(data[start:end], delimiter, layout, len(names), origin)
-    columns, unnamed = distinct(names)
-    return Cells(frame.set_axis(columns, axis=1), origin, "line", unnamed, delimiter)
+        frame = _read_ragged(data[start:end], delimiter, layout, len(names), origin, unit)
+    used = [i for i, name in enumerate(names) if not sheet or name.strip() or (frame.iloc[:, i] != "").any()]
+    columns, unnamed = distinct(names[i] for i in used)
+    frame = frame.iloc[:, used] if sheet else frame
+    return Cells(frame.set_axis(columns, axis=1), origin, unit, unnamed, None if sheet else delimiter)
 
 
 def _head(data: bytes) -> list[str]:
@@ -159,6 +148,7 @@ def _names(layout: Layout, delimiter: str, head: list[str]) -> list[str]:
     line, names = layout.header
     if names == ["", "0"]:  # What pandas writes above a Series without a name.
         return ["", ""]
+    names = rules.between_commas(names, layout.width)
     if delimiter == " " and len(names) > layout.width:
         wide = re.split(r"\s{2,}|\t", head[line - 1].strip("#% \t"))
         return wide if len(wide) == layout.width else names
@@ -176,11 +166,22 @@ def _end_of_data(data: bytes, start: int, delimiter: str, layout: Layout) -> tup
         cells = _split(text, delimiter)
         closes_cell = text.count('"') % 2 and data.count(b'"', start, begin) % 2
         prose = delimiter == " " and len(cells) != layout.width and cells and kind(cells[0]) == "text"
+        prose = prose or (delimiter == " " and _is_prose(cells, delimiter, layout))
         if closes_cell or not (prose or is_comment(cells, layout.valued) or layout.is_note(cells)):
             break
         notes.append((line, cells))
         end, line = begin - 1, line - 1
     return end, notes[::-1]
+
+
+def _is_prose(cells: list[str], delimiter: str, layout: Layout) -> bool:
+    """Whether a line of another width than the table's is a title or a note, rather than a faulty row."""
+    if layout.width < 3 or len(cells) in (0, layout.width):
+        return False
+    kinds = [kind(cell) for cell in cells]
+    if delimiter != " ":
+        return kinds == ["text"] and layout.valued[0] == 0
+    return len(cells) == 1 or kinds.count("text") - kinds.count("value") > max(0, layout.width - len(layout.valued))
 
 
 def _read_regular(data: bytes, start: int, end: int, delimiter: str, layout: Layout, width: int) -> pd.DataFrame | None:
@@ -218,15 +219,36 @@ def _single_spaces(text: bytes) -> bytes:
     return text.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ")
 
 
-def _read_ragged(body: bytes, delimiter: str, layout: Layout, width: int, origin: str) -> pd.DataFrame:
-    """Read row by row, past empty lines, comments and repeats of the header."""
-    header = layout.header and layout.header[1]
-    rows = (
-        (line, cells)
-        for line, cells in _rows(body, delimiter, origin, layout.start)
-        if cells and cells != header and not is_comment(cells, layout.valued)
-    )
-    frame, counts = collect(rows, width, origin)
+def _aligned(line: str, full: str) -> list[str] | None:
+    """A line's cells, cut where those of a `full` line end, if the two are set in the same fixed columns."""
+    ends = [match.end() for match in re.finditer(r"\S+", full)]
+    cells = [line[start:end] for start, end in pairwise([0, *ends])]
+    flush = all(re.fullmatch(r" *\S*", cell) for cell in cells) and not line[ends[-1] :].strip()
+    whole = not any(re.match(r"[-\d.][\d.]", line[end - 1 :]) for end in ends)
+    return [cell.strip() for cell in cells] if "  " in full and "\t" not in line + full and flush and whole else None
+
+
+def _read_ragged(body: bytes, delimiter: str, layout: Layout, width: int, origin: str, unit: str) -> pd.DataFrame:
+    """Read row by row, past empty lines, comments, notes and repeats of the header."""
+    header, notes = layout.header and layout.header[1], []
+    lines = body.split(b"\n") if delimiter == " " else []
+    full = next((text for line in lines[:HEAD] if len((text := line.decode()).split()) == width), "")
+
+    def rows() -> Iterator[Row]:
+        for line, cells in _rows(body, delimiter, origin, layout.start):
+            if not cells or cells == header or is_comment(cells, layout.valued):
+                continue
+            if len(cells) != width and _is_prose(cells, delimiter, layout):
+                notes.append((line, cells))
+            elif full and len(cells) < width:
+                yield line, _aligned(lines[line - layout.start].decode().rstrip(), full) or cells
+            elif full and re.fullmatch(r"\D+", "".join(cells[width:])) and kind(cells[width - 1]) != "text":
+                yield line, cells[:width]  # Without a remark such as "Provisional".
+            else:
+                yield line, cells
+
+    frame, counts = rules.collect(rows(), width, origin)
+    report(origin, unit, "within", notes)
     short = counts < min(width, layout.width)
     if (wrong := (counts != width) if delimiter == " " else (counts > width)).any():
         line, count = frame.index[wrong][0], counts[wrong][0]
@@ -235,7 +257,7 @@ def _read_ragged(body: bytes, delimiter: str, layout: Layout, width: int, origin
         )
         raise UserError(
             f"{origin}, line {line}: {counted(count, 'cell')}, but the table has {counted(width, 'column')}. "
-            f"{remedy}, or give the line of the column names as data.header."
+            f"{remedy}. If the table starts further down, give the line of its column names as data.header."
         )
     if short.any():
         log.warning(
@@ -243,5 +265,5 @@ def _read_ragged(body: bytes, delimiter: str, layout: Layout, width: int, origin
             "the last columns count as missing there."
         )
     if width == 1 and (skipped := frame.index[-1] - frame.index[0] + 1 - len(frame)):
-        log.warning(f"{origin}: skipped {counted(skipped, 'line')} without a value. Write NA for a missing one.")
+        log.warning(f"{origin}: skipped {counted(skipped, unit)} without a value. Write NA for a missing one.")
     return frame

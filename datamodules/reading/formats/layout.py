@@ -12,9 +12,10 @@ import pandas as pd
 import pyarrow as pa
 
 from datamodules.errors import UserError
-from datamodules.reading.cells import MISSING, Options, counted, fold, to_pandas
-from datamodules.reading.dates import is_date
+from datamodules.reading.cells import ABSENT, FLAG, MISSING, Options, counted, fold, to_pandas
 from datamodules.reading.limits import check_shape
+from datamodules.reading.reshape import times_across
+from datamodules.reading.time.dates import is_date
 
 log = logging.getLogger(__name__)
 
@@ -24,20 +25,22 @@ Row = tuple[int, list[str]]
 HEAD = 400
 """The layout is found from this many rows, after any comments."""
 
-_NUMBER = re.compile(r"[-+−(]?[$€£¥]? ?-?([.,]?\d[\d.,:' \xa0\u202f]*([ed][-+]?\d+)?|inf(inity)?) ?[-)%$€£¥]?")
+_NUMBER = re.compile(
+    rf"[-+−(]?[$€£¥]? ?-?([.,]?\d[\d.,:' \xa0\u202f]*([ed][-+]?\d+)?|inf(inity)?)( ?[-)%$€£¥]|{FLAG})?"
+)
 _COMMENT = re.compile(r"\s*(#+|%+|//|!)\s*")
 _SUMMARY = re.compile(
     r"(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|avg|median|min|max)\b", re.IGNORECASE
 )
-_UNIT = re.compile(r"[(\[].*[)\]]|units?|[-%°].*|(yyyy|dd|mm)[-/.].*", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|units?|[-%°].*|deg[cft]?|m|m/s|hpa|(yyyy|dd|mm)[-/.].*", re.IGNORECASE)
 _FIGURE = re.compile(r"^[^(\[]*\b\d+[.,]\d\d")
-_TIME = re.compile(r"\b(date|time|datetime|timestamp|year)\b", re.IGNORECASE)
+_TIME = re.compile(r"\b(date|time|datetime|timestamp|year|yyyy\w*)\b", re.IGNORECASE)
 
 
 def kind(cell: str) -> str:
     """What a cell holds: "value" (a number or a date), "text", or "" if it is missing."""
     text = (cell if cell.isascii() else fold(cell)).strip().lower()
-    if text in MISSING:
+    if text in MISSING or cell.strip() in ABSENT:
         return ""
     return "value" if _NUMBER.fullmatch(text) or is_date(text) else "text"
 
@@ -104,6 +107,9 @@ def find_layout(rows: Sequence[Row], origin: str, options: Options) -> Layout:
     valued = tuple(i for i, column in enumerate(columns) if column.count("value") > column.count("text"))
     valued = valued or (kinds[body[-1][0]].index("value"),)
     plain = [row for row in below if not is_comment(row[1], valued)]
+    # Some tables of years by months begin with their first and last year.
+    if width > 12 and re.fullmatch(r"\d{4} \d{4}", " ".join((header or plain[0])[1]).strip()):
+        plain, header = plain[header is None :] or plain, None
 
     def holds(line: int) -> list[str]:
         return [kinds[line][i] if i < len(kinds[line]) else "" for i in valued]
@@ -111,11 +117,14 @@ def find_layout(rows: Sequence[Row], origin: str, options: Options) -> Layout:
     if options.header is not None:
         return Layout(header, plain[0][0], width, valued, ())
 
+    def names_times(cells: list[str]) -> bool:
+        if not (found := times_across(cells)) or times_across(body[-1][1]):
+            return False
+        return found[0] in ("year", "date") or {*map(kind, cells)} != {"value"}
+
     def starts_data(i: int) -> bool:
         line, cells = plain[i]
-        if "text" in holds(line) or "value" not in holds(line) or _numbers_the_columns(plain[i:]):
-            return False
-        if sum(map(is_date, cells)) > 2 + sum(map(is_date, body[-1][1])):
+        if "text" in holds(line) or "value" not in holds(line) or _numbers_the_columns(plain[i:]) or names_times(cells):
             return False
         if i + 1 == len(plain) or "value" in holds(plain[i + 1][0]):
             return True
@@ -126,9 +135,13 @@ def find_layout(rows: Sequence[Row], origin: str, options: Options) -> Layout:
     above = [row for row in plain if row[0] < first]
     # A row with its time in place is data, even if a stray word follows.
     while above and holds(above[-1][0])[0] == "value" and _continues(above, holds(above[-1][0]), valued):
+        if names_times(above[-1][1]):
+            break
         first = above.pop()[0]
     comments = _uncommented([row for row in filled if row[0] < first][-3:], width, options)
-    header = _choose_header(above, width, options) or _choose_header(comments, width, options)
+    header, commented = _choose_header(above, width, options), _choose_header(comments, width, options)
+    if commented and (not header or (above[-1][0] + 1 < commented[0] and trimmed(header[1]) != width)):
+        header = commented
     if header:  # Below the header, missing values and numbers with a stray word are data, not units.
         data = (
             line
@@ -161,11 +174,11 @@ def _choose_header(above: Sequence[Row], width: int, options: Options) -> Row | 
     wanted = {fold(name) for name in options.wanted}
 
     def merit(row: Row) -> tuple[int, ...]:
-        cells = [fold(cell) for cell in row[1]]
-        names = {cell for cell in cells if cell and not _UNIT.fullmatch(cell) and not _FIGURE.search(cell)}
+        cells = {cell.strip() for cell in row[1]}
+        names = [fold(cell) for cell in cells if cell and not _UNIT.fullmatch(cell) and not _FIGURE.search(cell)]
         timed = any(_TIME.search(name) for name in names)
         fits, texts = trimmed(row[1]) <= width, sum(kind(name) == "text" for name in names)
-        return fits, len(names & wanted), min(len(names), width), timed, texts, row[0]
+        return fits, len(wanted.intersection(names)), min(len(names), width), timed, texts, row[0]
 
     rows = [row for row in above[-4:] if 2 * trimmed(row[1]) > width or merit(row)[1]]
     # Names lie in one block with any groups and units; a title stands apart.
@@ -179,11 +192,18 @@ def _uncommented(rows: Sequence[Row], width: int, options: Options) -> list[Row]
     for line, cells in rows:
         named = fold(cells[0]) in map(fold, options.wanted) or cells[0][1:].startswith(" of ")
         names = [cells[0] if named else _COMMENT.sub("", cells[0], count=1), *cells[1:]]
-        names = names[1:] if len(names) > width and not names[0] else names
+        names = between_commas(names[1:] if len(names) > width and not names[0] else names, width)
         title = width == 1 and " " in names[0] and not named
-        if is_comment(cells) and len(names) == width and not title and "value" not in map(kind, names):
+        worded = "value" not in map(kind, names) or times_across(names)
+        if is_comment(cells) and len(names) == width and worded and not title:
             found.append((line, names))
     return found
+
+
+def between_commas(names: list[str], width: int) -> list[str]:
+    """Names that commas part, above columns that spaces part."""
+    parted = " ".join(names).strip(", ").split(",")
+    return parted if len(parted) == width and any(name.endswith(",") for name in names) else names
 
 
 def collect(rows: Iterable[Row], width: int, origin: str) -> tuple[pd.DataFrame, np.ndarray]:
@@ -198,6 +218,8 @@ def collect(rows: Iterable[Row], width: int, origin: str) -> tuple[pd.DataFrame,
         columns = islice(zip_longest([""] * width, *(cells for _, cells in chunk), fillvalue=""), width)
         tables.append(pa.table({str(i): pa.array(c[1:], pa.large_string()) for i, c in enumerate(columns)}))
         check_shape(origin, len(tables) * len(lines[0]), width)
+    if not tables:
+        raise UserError(f"{origin} has no rows of numbers. It needs a row for each time, below the header.")
     frame = to_pandas(pa.concat_tables(tables))
     return frame.set_axis(np.concatenate(lines)), np.concatenate(counts)
 

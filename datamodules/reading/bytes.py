@@ -1,14 +1,24 @@
-"""From a text file's bytes to UTF-8 with one kind of line ending."""
+"""From a path to unpacked bytes, and from text to UTF-8 with one kind of line ending."""
 
+import bz2
 import codecs
+import gzip
+import io
 import logging
+import lzma
 import re
+from collections.abc import Callable
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
 
 from datamodules.errors import UserError
+from datamodules.reading import limits
 from datamodules.reading.cells import Options, fold
 
 log = logging.getLogger(__name__)
 
+PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -22,12 +32,41 @@ _HEAD = 1 << 16
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
+def read_bytes(path: Path) -> bytes:
+    try:
+        limits.check_bytes(path.name, path.stat().st_size)
+        with path.open("rb") as file:
+            return file.read() if path.is_file() else _drain(file, path.name)
+    except FileNotFoundError:
+        near = get_close_matches(path.name, [other.name for other in path.parent.glob("*")], n=1)
+        hint = f"Did you mean {path.with_name(near[0])}?" if near else "Check the path."
+        raise UserError(f"There is no file {path}. {hint}") from None
+    except OSError as error:
+        raise UserError(f"Cannot read {path}: {error.strerror}. Give the path of a file you may read.") from None
+
+
+def unpacked(data: bytes, origin: str) -> bytes:
+    """What gzip, bzip2 or xz has packed."""
+    opener = next(opener for mark, opener in PACKED.items() if data.startswith(mark))
+    with opener(io.BytesIO(data)) as stream:
+        return _drain(stream, origin)
+
+
+def _drain(stream: Any, origin: str) -> bytes:
+    """Read a stream of unknown size, up to the limit."""
+    buffer = io.BytesIO()
+    while chunk := stream.read(1 << 24):
+        buffer.write(chunk)
+        limits.check_bytes(origin, buffer.tell(), at_least=True)
+    return buffer.getvalue()
+
+
 def to_utf8(data: bytes, origin: str, options: Options) -> bytes:
     """The text without a byte-order mark or NULs, its lines ending in a line feed."""
     if encoding := options.encoding or _marked(data):
         data = _decode(data, encoding, origin).encode()
     elif len(re.findall(rb"[\x00-\x08\x0e-\x19]", data[:_HEAD])) > 0.03 * min(len(data), _HEAD) + 2:
-        raise UserError(f"{origin} is not text, nor an xlsx, Parquet, NumPy or MATLAB file. Save it as CSV.")
+        raise UserError(f"{origin} is not text, nor an xlsx, Parquet, NetCDF, NumPy or MATLAB file. Save it as CSV.")
     elif not data.isascii():
         try:
             data.decode()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.clock import WEEKS_52, Clock
+from datamodules.model_calendars import YEARS, calendar_of, elapsed, ordinary
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +26,12 @@ def find_step(time: pd.Index, follows: np.ndarray) -> tuple[Clock, np.ndarray]:
     """
     if not follows.any():
         return Clock(), follows
+    if (calendar := calendar_of(time)) and (calendar not in YEARS or is_monthly(time)):
+        time, calendar = ordinary(time), None
+    if calendar:
+        seconds = _typical(np.diff(elapsed(time))[follows] / np.timedelta64(1, "s"))
+        clock = Clock(f"{next(_fixed_steps(seconds, None)).step}@{calendar}")
+        return clock, _faults(np.diff(clock.position(time)), follows, _JITTER)
     if not isinstance(time, pd.DatetimeIndex):
         return _numeric_step(time.to_numpy(), follows)
     tried = []
@@ -37,6 +44,11 @@ def find_step(time: pd.Index, follows: np.ndarray) -> tuple[Clock, np.ndarray]:
     if not faults.any():
         log.info(f"Times lie within {_JITTER:.0%} of a step of {clock}, and are taken as regular.")
     return clock, faults
+
+
+def is_monthly(time: pd.Index) -> bool:
+    """Whether dates in a model's calendar are a month or more apart."""
+    return bool((np.diff(np.unique(elapsed(time[:5000]))) >= np.timedelta64(28, "D")).all()) and time[0] != time[-1]
 
 
 def _faults(steps: np.ndarray, follows: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:
@@ -67,17 +79,22 @@ def _date_steps(time: pd.DatetimeIndex, follows: np.ndarray) -> Iterator[Clock]:
             yield Clock("B")
         elif 4 <= open_days.sum() < 7 and crossed >= 3:
             yield Clock(f"B-{mask}")
-    near = (unit for unit, size in _UNITS.items() if abs(round(seconds / size) * size / seconds - 1) < 1e-9)
-    rough = (unit for unit, size in _UNITS.items() if abs(round(seconds / size) * size / seconds - 1) < _JITTER / 2)
-    for unit in dict.fromkeys([next(rough, "ns"), next(near, "ns")]):
-        count = round(seconds / _UNITS[unit])
-        if unit == "D" and count % 7 == 0:
-            count, unit = count // 7, f"W-{time[-1].day_name()[:3].upper()}"
-        yield Clock(f"{count if count > 1 else ''}{unit}")
+    yield from _fixed_steps(seconds, time[-1].day_name()[:3].upper())
     if 7 <= days <= 9 and ((time.day_of_year % 7 == 1) & (time.day_of_year < 365)).all():
         yield Clock(WEEKS_52)
     if monthly and not exact:
         yield monthly
+
+
+def _fixed_steps(seconds: float, weekday: str | None) -> Iterator[Clock]:
+    """A span as a step, first in a round unit and then exactly. Weeks are dated by `weekday`."""
+    near = (unit for unit, size in _UNITS.items() if abs(round(seconds / size) * size / seconds - 1) < 1e-9)
+    rough = (unit for unit, size in _UNITS.items() if abs(round(seconds / size) * size / seconds - 1) < _JITTER / 2)
+    for unit in dict.fromkeys([next(rough, "ns"), next(near, "ns")]):
+        count = round(seconds / _UNITS[unit])
+        if unit == "D" and count % 7 == 0 and weekday:
+            count, unit = count // 7, f"W-{weekday}"
+        yield Clock(f"{count if count > 1 else ''}{unit}")
 
 
 def _month_step(time: pd.DatetimeIndex, follows: np.ndarray) -> tuple[Clock | None, bool]:

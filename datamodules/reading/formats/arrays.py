@@ -12,8 +12,9 @@ import pandas as pd
 
 from datamodules.errors import UserError
 from datamodules.reading.cells import Cells, Options, distinct, fold, listed
-from datamodules.reading.dates import holds_dates
 from datamodules.reading.limits import check_shape
+from datamodules.reading.reshape import times_across
+from datamodules.reading.time.dates import holds_dates
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,7 @@ def from_frame(source: pd.DataFrame | pd.Series, origin: str) -> Cells:
     time = None
     for level in reversed(range(frame.index.nlevels)):
         index = frame.index.get_level_values(level)
-        if (name := _index_name(index, frame.index.nlevels > 1)) is None:
+        if (name := _index_name(index, frame.index.nlevels > 1, columns)) is None:
             continue
         if name not in result or not pd.Index(result[name]).equals(index):
             name = f"{name} (index)" if name in result else name
@@ -43,14 +44,14 @@ def from_frame(source: pd.DataFrame | pd.Series, origin: str) -> Cells:
     return Cells(result, origin, unnamed=unnamed, time=time)
 
 
-def _index_name(index: pd.Index, nested: bool) -> str | None:
+def _index_name(index: pd.Index, nested: bool, columns: list[str]) -> str | None:
     """The column that an index becomes, or None if it only labels the rows."""
     if index.name is not None:
         return str(index.name)
     years = index.dtype.kind == "i" and index.min() >= 1800 and index.max() <= 2100
     if years or index.dtype.kind in "fm" or holds_dates(pd.Series(index)):
         return "time"
-    return "id" if nested else None
+    return "id" if nested or (index.dtype.kind == "O" and times_across(columns)) else None
 
 
 def from_array(array: np.ndarray, origin: str) -> Cells:
@@ -68,6 +69,12 @@ def from_array(array: np.ndarray, origin: str) -> Cells:
     if array.ndim == 3:
         cells.frame.insert(0, "id", np.arange(len(array)).repeat(len(flat) // len(array)))
     return replace(cells, is_array=True)
+
+
+def read_npy(data: bytes, origin: str, options: Options) -> Cells:
+    if b"'|O'" in data[:1024].partition(b"\n")[0]:
+        raise UserError(f"{origin} holds Python objects, and loading them could run code. Save plain numbers.")
+    return from_array(np.load(io.BytesIO(data), allow_pickle=False), origin)
 
 
 def read_npz(data: bytes, origin: str, options: Options) -> Cells:

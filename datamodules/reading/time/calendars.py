@@ -1,11 +1,13 @@
 """Dates from numbers: separate fields, numbered weeks, decimal years and other codes for a date."""
 
 import logging
+import re
 
 import numpy as np
 import pandas as pd
 
 from datamodules.clock import YEAR
+from datamodules.model_calendars import in_calendar
 
 log = logging.getLogger(__name__)
 
@@ -28,15 +30,27 @@ _MONTHS = (
     "dec|dez|déc|dic",
 )
 MONTH_NAME = f"(?:{'|'.join(_MONTHS)})[a-zç]*"
+_MONTH = re.compile(f"(?:{'|'.join(f'({starts})' for starts in _MONTHS)})[a-zçäéû]*\\.?")
+# A running season is dated by its middle month, or the later of two: DJF, DJ and DECJAN by January.
+_SHORT = [starts[:3] for starts in _MONTHS]
+_SEASONS = {
+    "".join(_SHORT[(month + k) % 12][:letters] for k in around): month + 1
+    for month in range(12)
+    for letters, around in ((1, (-1, 0, 1)), (1, (-1, 0)), (3, (-1, 0)))
+}
 _DAY = np.timedelta64(1, "D")
 
 
-def month_numbers(words: pd.Series) -> np.ndarray:
-    """Lower-case names or numbers of months as numbers, and NaN for anything else."""
-    numbers = pd.to_numeric(words, errors="coerce").to_numpy(np.float64, copy=True)
-    for month, starts in enumerate(_MONTHS, 1):
-        numbers[words.str.match(f"(?:{starts})").to_numpy(bool)] = month
-    return numbers
+def month_of(word: str) -> int | None:
+    """The month that a lower-case name, or a running season, stands for."""
+    return _SEASONS.get(word) or (match.lastindex if (match := _MONTH.fullmatch(word)) else None)
+
+
+def numbers_of(words: pd.Series) -> np.ndarray:
+    """Lower-case numbers or names of months as numbers, and NaN for anything else."""
+    codes, unique = pd.factorize(words)
+    numbers = [month_of(word) or (word.replace(",", ".") if word[:1].isdigit() else "") for word in unique]
+    return pd.to_numeric(pd.Series([*numbers, ""]), errors="coerce").to_numpy(np.float64)[codes]
 
 
 def full_years(years: np.ndarray) -> np.ndarray:
@@ -48,8 +62,11 @@ def full_years(years: np.ndarray) -> np.ndarray:
     return last + (2000 if last <= 40 else 1900) - (last - years) % 100
 
 
-def assemble(fields: Fields) -> pd.DatetimeIndex:
-    """The start of the period that each row names, or NaT where there is none."""
+def assemble(fields: Fields, epidemiological: bool = False) -> pd.Index:
+    """The start of the period that each row names, or NaT where there is none.
+
+    Where the fields leave it open, weeks are `epidemiological` or else ISO 8601's.
+    """
     year = fields["year"]
     one = np.ones(len(year))
     month = fields.get("month", 3 * fields.get("quarter", one) - 2)
@@ -59,13 +76,16 @@ def assemble(fields: Fields) -> pd.DatetimeIndex:
     valid = np.all([(low <= x) & (x <= high) & (x % 1 == 0) for x, low, high in whole], axis=0)
     valid &= (second >= 0) & (second < 61)
     year, month, day, week = (np.where(valid, x, 1).astype(np.int64) for x in (year, month, day, week))
+    clock = np.rint(np.where(valid, (hour * 60 + minute) * 60 + second, 0) * 1e6).astype("m8[us]")
     if "week" in fields:
-        days = _weeks(year, week)
+        days = _weeks(year, week, epidemiological)
+    elif valid.all() and day.max() == 30 and np.isin([229, 230, 301], 100 * month + day).all():
+        log.warning("The dates pass 30 February, and no month has 31 days: they are read in the 360-day calendar.")
+        return in_calendar("360_day", year, month, day, clock)
     else:
         months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
         days = months.astype("M8[D]") + (day - 1)
         valid &= days < months + (1 if "month" in fields else 12)
-    clock = np.rint(np.where(valid, (hour * 60 + minute) * 60 + second, 0) * 1e6).astype("m8[us]")
     return pd.DatetimeIndex(np.where(valid, days + clock, np.datetime64("NaT", "us")))
 
 
@@ -73,7 +93,7 @@ def _new_year(year: np.ndarray) -> np.ndarray:
     return (year - 1970).astype("M8[Y]").astype("M8[D]")
 
 
-def _weeks(year: np.ndarray, week: np.ndarray) -> np.ndarray:
+def _weeks(year: np.ndarray, week: np.ndarray, epidemiological: bool) -> np.ndarray:
     """The first day of each week, in the calendar whose years of 53 weeks are the data's.
 
     Week 1 holds 4 January, and starts on Monday (ISO 8601) or on Sunday (the CDC's epidemiological weeks).
@@ -82,29 +102,26 @@ def _weeks(year: np.ndarray, week: np.ndarray) -> np.ndarray:
     def start(year: np.ndarray, weekday: str) -> np.ndarray:
         return np.busday_offset(_new_year(year) + 3, 0, roll="backward", weekmask=weekday)
 
-    if not (week == 53).any():
-        passed = np.intersect1d(year[week == 52], year[week == 1] - 1)
-        if (start(passed + 1, "Mon") - start(passed, "Mon") > 364 * _DAY).any():
-            log.info("Every year has 52 weeks: week w is dated day 7(w − 1) + 1 of its year.")
-            return _new_year(year) + 7 * (week - 1)
-    readings = {}
-    for name, weekday in (
-        ("ISO weeks, dated by Monday", "Mon"),
-        ("epidemiological weeks, dated by Sunday", "Sun"),
-    ):
+    def reading(weekday: str) -> np.ndarray:
         days = start(year, weekday) + 7 * (week - 1)
-        readings[name] = np.where(days < start(year + 1, weekday), days, np.datetime64("NaT", "D"))
+        return np.where(days < start(year + 1, weekday), days, np.datetime64("NaT", "D"))
 
-    def faults(name: str) -> tuple[int, int]:
-        days = readings[name]
-        return int(np.isnat(days).sum()), int((np.diff(np.unique(days)) > 7 * _DAY).sum())
+    # The years that run from week 52 straight into week 1.
+    short = np.setdiff1d(np.intersect1d(year[week == 52], year[week == 1] - 1), year[week == 53])
 
-    name = min(readings, key=faults)
-    log.info(f"Weeks are read as {name}.")
-    return readings[name]
+    def faults(weekday: str) -> tuple[int, int]:
+        long = start(short + 1, weekday) - start(short, weekday) > 364 * _DAY
+        return int(np.isnat(reading(weekday)).sum()), int(long.sum())
+
+    weekday = min(("Sun", "Mon") if epidemiological else ("Mon", "Sun"), key=faults)
+    if faults(weekday)[1] and not (week == 53).any():
+        log.info("Every year has 52 weeks: week w is dated day 7(w − 1) + 1 of its year.")
+        return _new_year(year) + 7 * (week - 1)
+    log.info(f"Weeks are read as {'ISO' if weekday == 'Mon' else 'epidemiological'} weeks, dated by {weekday}day.")
+    return reading(weekday)
 
 
-def from_digits(numbers: np.ndarray) -> pd.DatetimeIndex | None:
+def from_digits(numbers: np.ndarray, epidemiological: bool = False) -> pd.Index | None:
     """Dates written as 202401 (a month or a week), 20240131, 2024013123 and so on, if these are such."""
     digits = len(f"{numbers.max():.0f}")
     if digits not in (6, 8, 10, 12, 14) or (numbers % 1).any():
@@ -116,7 +133,7 @@ def from_digits(numbers: np.ndarray) -> pd.DatetimeIndex | None:
         fields[name] = numbers // 10**place % 100
     if digits == 6 and fields["month"].min() >= 1 and 13 < fields["month"].max() <= 53:
         fields["week"] = fields.pop("month")
-    dates = assemble(fields)
+    dates = assemble(fields, epidemiological)
     return dates if dates.isna().mean() < 0.05 else None
 
 
