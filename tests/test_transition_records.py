@@ -143,6 +143,9 @@ def test_beyond_their_reach_members_give_way_to_past_forcing():
     assert len(result.paths) >= 250 and result.summary["beyond_reach"]
     assert result.probability == pytest.approx(result.summary["base_rate"], abs=0.2)
     assert result.paths[:, -1].std() == pytest.approx(x.std(), rel=0.15)
+    unseen = zoo.transition(x, members=2, units=50, **asked | {"level": 3})
+    replayed = 200 - unseen.summary["resampled_after"]
+    assert unseen.summary["cannot_tell"] and unseen.probability == pytest.approx(1 - (1 + replayed / 1501) ** -0.5)
 
 
 def test_an_evaluation_fits_each_origins_own_trend():

@@ -133,7 +133,7 @@ def evaluate(cases: list[Case], committee: Committee, drift: Given, level: float
                 # Where every path diverged there is no warning, which counts as a probability of 0.
                 probability = steps.count(axis=1) / np.maximum(1, np.sum(~np.isnan(paths[..., 0]), 1))
                 if method == "forcing":
-                    unknown = extrapolated(question.record.x, level, facts)
+                    unknown = extrapolated(question.record.x, level, question.steps, facts)
                     probability += (1 - probability) * unknown * unforeseen(len(past), question.steps, facts)
                 scores = {"probability": probability, "late": (steps.median(axis=1) - lead).where(labels["crosses"])}
                 rows.append(pd.DataFrame({"method": method, "lead": lead} | labels | scores))

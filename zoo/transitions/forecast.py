@@ -159,7 +159,7 @@ def forecast(
     frame = pd.DataFrame({"row": origin + np.arange(1, horizon + 1)})
     frame["time"], frame["mean"] = table.clock.after(table.time[origin], horizon), paths.mean(0)
     frame["lower"], frame["upper"] = np.quantile(paths, [0.05, 0.95], axis=0)
-    ahead, outside = np.arange(1, horizon + 1), bool(extrapolated(past.x, level, facts))
+    ahead, outside = np.arange(1, horizon + 1), bool(extrapolated(past.x, level, horizon, facts))
     shares = np.searchsorted(crossed, ahead, side="right") / len(paths)
     falls_back = outside and method in ("forcing", "langevin")
     frame["p_crossed"] = shares + (1 - shares) * falls_back * unforeseen(len(past), ahead, facts)
@@ -175,10 +175,11 @@ def forecast(
         log.warning(
             "This record cannot tell whether x will reach %g: it has only been between %.4g and %.4g, and what lies "
             "beyond may be unlike that. The probability is that of its own trend and fluctuations, plus the base "
-            "rate of something not yet seen. Give drift=FORMULA, or a record that holds such a transition.",
+            "rate of something not yet seen. Give %s, or a record that holds such a transition.",
             level,
             past.x.min(),
             past.x.max(),
+            "drift=FORMULA" if facts["drift_estimated"] else "a shorter horizon",
         )
     summary |= {"driver": driver_of(dataset)} | facts | {"paths": len(paths), "paths_dropped": len(made) - len(paths)}
     known = pd.Series(past.x, table.time[origin + 1 - len(past) : origin + 1], name=dataset.target[0])
