@@ -39,4 +39,4 @@ def base_rate(x: np.ndarray, level: float, horizon: int) -> float | None:
     beyond = x >= level if x[-1] < level else x <= level
     if horizon >= len(x) or beyond[:-horizon].all():
         return None
-    return float(sliding_window_view(beyond[1:], horizon).any(1)[~beyond[:-horizon]].mean())
+    return float(np.mean(sliding_window_view(beyond[1:], horizon).any(1), where=~beyond[:-horizon]))

@@ -17,7 +17,6 @@ from datamodules.table import Table
 from zoo.core.forecaster import Forecaster
 from zoo.forecasting.contract import Noise
 from zoo.forecasting.running import Starts
-from zoo.reservoir import Diverged
 from zoo.storage.registry import create
 from zoo.training.trainer import train
 
@@ -88,25 +87,11 @@ def roll(
     paths: int = 1,
     noise: Callable[[int, int], Noise] | None = None,
 ) -> np.ndarray:
-    """Paths [origins, paths, steps] after `contexts` [origins, rows], each NaN from where it diverges.
-
-    One diverging path stops a whole rollout, so the others are saved by halving it.
-    """
+    """Paths [origins, paths, steps] after `contexts` [origins, rows], each NaN from where it diverges."""
     origins, rows = contexts.shape
     spans = [(start, start + rows) for start in range(0, contexts.size, rows)]
-    try:
-        made = Starts(model, torch.tensor(contexts).reshape(-1, 1), spans).roll(origins * paths, steps, noise)
-        return made.reshape(paths, origins, steps).swapaxes(0, 1)
-    except Diverged as diverged:
-        lost, sound = diverged.paths, diverged.step - 1
-    if lost == origins * paths:
-        made = np.full((origins, paths, steps), np.nan)
-        if sound:
-            made[..., :sound] = roll(model, contexts, sound, paths, noise)
-        return made
-    if origins > 1:
-        return np.concatenate([roll(model, half, steps, paths, noise) for half in np.array_split(contexts, 2)])
-    return np.concatenate([roll(model, contexts, steps, half, noise) for half in (paths // 2, -(-paths // 2))], 1)
+    starts = Starts(model, torch.tensor(contexts).reshape(-1, 1), spans)
+    return starts.roll(origins * paths, steps, noise, strict=False).reshape(paths, origins, steps).swapaxes(0, 1)
 
 
 @contextmanager
