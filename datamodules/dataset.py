@@ -24,6 +24,7 @@ class Dataset:
             each trajectory's own past before its row `row`: [series, steps, columns].
         drift: For a slow–fast system, the known force field, as an expression in x and t.
         level: For a slow–fast system, the value whose crossing is a transition.
+        exponent: For a chaotic system, its largest Lyapunov exponent.
         anomalies: The first and last row of each known anomaly, [events, 2].
         detection: The settings of `zoo detect` that suit it, such as its normal stretch.
     """
@@ -40,3 +41,4 @@ class Dataset:
     level: float | None = None
     anomalies: np.ndarray | None = None
     detection: Mapping[str, float] | None = None
+    exponent: float | None = None

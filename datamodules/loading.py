@@ -34,6 +34,15 @@ def option_keys(data: Data) -> list[str]:
     return [key for key in keys if key not in ("source", "target", "inputs", "every_column")]
 
 
+def check_options(data: Data, options: dict[str, Any]) -> None:
+    """Refuse a name that is no data set, and a `data.*` key that this data does not have."""
+    if isinstance(data, str) and not is_named(data) and not is_path(data):
+        raise unknown("data set", data, sources())
+    keys = option_keys(data)
+    for key in {key for key, value in options.items() if value is not None} - {*keys}:
+        raise unknown("key for this data", f"data.{key}", [f"data.{one}" for one in (*keys, *TASK_KEYS)])
+
+
 def load(
     data: Data, target: Names = None, inputs: Names = None, seed: int = 0, *, every_column: bool = False, **options: Any
 ) -> Dataset:
@@ -50,16 +59,12 @@ def load(
     """
     target, inputs = as_names(target), as_names(inputs)
     options = {key: value for key, value in options.items() if value is not None}
-    if isinstance(data, str) and not is_named(data) and not is_path(data):
-        raise unknown("data set", data, sources())
-    keys = option_keys(data)
-    for key in options.keys() - keys:
-        raise unknown("key for this data", f"data.{key}", [f"data.{one}" for one in (*keys, *TASK_KEYS)])
+    check_options(data, options)
     if isinstance(data, Dataset):
         dataset = data
     elif is_named(data):
         source = sources()[str(data)]
-        dataset = source(**options, **({"seed": seed} if "seed" in keys else {}))
+        dataset = source(**options, **({"seed": seed} if "seed" in option_keys(data) else {}))
         if not isinstance(dataset, Dataset):
             raise UserError(f"data={data} is a gridded field, not a set of series. `zoo detect` takes it.")
     else:

@@ -11,7 +11,7 @@ import numpy as np
 from pytorch_lightning import LightningDataModule
 
 from datamodules.errors import UserError, check_choice, check_number
-from datamodules.loading import Data, Names, is_named, load
+from datamodules.loading import Data, Names, check_options, is_named, load
 from datamodules.outliers import DROPPED, RULES, as_missing, find_outliers, report
 from datamodules.splits import (
     LEAST_TRAIN,
@@ -85,6 +85,7 @@ class SeriesData(LightningDataModule):
         check_number("data.train_noise", train_noise, 0)
         check_number("data.test_noise", test_noise, 0)
         check_number("data.seed", seed, 0, whole=True)
+        check_options(data, options)
         self.dataset = dataset = load(data, target, inputs, seed, **options)
         self.name: str = Path(data).stem if isinstance(data, str | Path) else "data"
         self.options = {key: value for key, value in options.items() if value is not None}
@@ -134,6 +135,10 @@ class SeriesData(LightningDataModule):
     def before_test(self) -> "SeriesData":
         """The same training and validation ranges, with the test range removed."""
         return self._copy(self.part < TEST)
+
+    def rows(self, keep: np.ndarray) -> "SeriesData":
+        """The rows of the mask `keep`, which must be one unbroken stretch of each segment, in the ranges they have."""
+        return self._copy(keep)
 
     def without_truths(self, rows: np.ndarray) -> "SeriesData":
         """The same data, in which the rows of the mask `rows` are read by models but not scored."""

@@ -19,6 +19,8 @@ SMALL = {
     "persistence": {},
     "seasonal": {},
     "linear": {},
+    "analogue": {},
+    "ngrc": {},
     "ffnn": {"hidden_size": 8, "layers": 2},
     "lstm": {"hidden_size": 6, "window": 12},
     "esn": {"units": 30},

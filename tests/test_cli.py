@@ -31,7 +31,9 @@ def test_train_writes_the_run_folder_and_a_new_process_predicts_from_it(cases):
     assert "persistence (baseline)" in done.stderr
     assert not any(noise in done.stderr for noise in ("GPU", "Warning", "Tip", "num_workers"))
     (run,) = Path("runs").iterdir()
-    plots = {f"{name}.png" for name in ("forecast", "scatter", "precision_recall", "reliability", "warnings")}
+    plots = {
+        f"{name}.png" for name in ("forecast", "scatter", "precision_recall", "reliability", "warnings", "horizon")
+    }
     files = {path.name for path in run.iterdir() if "tfevents" not in path.name}
     assert files == {"model.ckpt", "config.yaml", "metrics.json", "test_forecast.csv", ".zoo-files.json", *plots}
 

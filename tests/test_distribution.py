@@ -88,8 +88,8 @@ def test_past_the_measured_steps_the_paths_take_over_without_a_jump():
 
 
 def test_long_paths_have_the_variance_of_the_process():
-    frames = [ar1(500, seed=seed) for seed in range(6)]
-    ratios = [zoo.fit("linear", one).sample(one, 150, 300)[:, 70:].var() * 0.36 for one in frames]
+    frames = [ar1(520, seed=seed)[20:] for seed in range(20)]  # one series' estimate has a spread of 0.17
+    ratios = [zoo.fit("linear", one).sample(one, 100, 100)[:, 50:].var() * 0.36 for one in frames]
     assert np.mean(ratios) == pytest.approx(1, abs=0.1)
 
 

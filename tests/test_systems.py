@@ -3,6 +3,7 @@ import math
 import os
 import subprocess
 import sys
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from scipy.linalg import expm
 
 from datamodules.errors import UserError
 from datamodules.sources import sources
-from datamodules.systems import lienard, recording
+from datamodules.systems import kuramoto_sivashinsky, lienard, recording
 from datamodules.systems.fitzhugh_nagumo import fitzhugh_nagumo
 from datamodules.systems.ode import simulate, trajectory
 from datamodules.systems.rossler import rossler
@@ -20,6 +21,8 @@ SMALL = {
     "lienard": {"length": 300},
     "lienard_crisis": {"length": 300},
     "rossler": {"length": 300},
+    "lorenz": {"length": 300},
+    "lorenz96": {"length": 30},
     "fitzhugh_nagumo": {"length": 300},
     "kolmogorov_fourier": {"length": 30, "paths": 1, "resolution": 16},
     "kolmogorov_vorticity": {"length": 30, "paths": 1, "resolution": 16},
@@ -71,6 +74,29 @@ def test_rossler_follows_scipy_at_any_step(step, c):
     exact = scipy_solution(lambda t, x: [-x[1] - x[2], x[0] + 0.2 * x[1], 0.2 + x[2] * (x[0] - c)], [0, 1, 0.1], times)
     np.testing.assert_allclose(table.values, exact, atol=1e-5)
     np.testing.assert_allclose(table.time, times)
+
+
+def test_the_lorenz_systems_follow_scipy():
+    def convection(t, s):
+        return [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]]
+
+    def ring(t, x):
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+
+    for name, rhs in (("lorenz", convection), ("lorenz96", ring)):
+        table = sources()[name](length=30).table
+        np.testing.assert_allclose(table.values, scipy_solution(rhs, table.values[0], table.time), atol=1e-5)
+
+
+def test_kuramoto_sivashinsky_follows_scipy():
+    k, x = 2 * np.pi * np.fft.rfftfreq(32, 22 / 32), 2 * np.pi * np.arange(32) / 32
+
+    def rhs(t, u):
+        return np.fft.irfft((k**2 - k**4) * np.fft.rfft(u) - 0.5j * k * np.fft.rfft(u**2))
+
+    start = np.cos(x) * (1 + np.sin(x))
+    rows = np.concatenate(list(islice(kuramoto_sivashinsky.run(start, 22, 0.25, transient=0), 12)))
+    np.testing.assert_allclose(rows, scipy_solution(rhs, start, 0.25 * np.arange(12)), atol=1e-4)
 
 
 def test_fitzhugh_nagumo_follows_scipy():

@@ -10,3 +10,4 @@ washout: 200
 precision: 32
 lags: 16
 increments: true
+select: one_step

@@ -4,17 +4,21 @@ name: desn
 units: 600
 layers: 2
 degree: 3
-spectral_radius: 0.8
-input_scale: [0.2, 5.0]
+spectral_radius: auto
+input_scale: auto
 leak: auto
 bias_scale: 1.5
 washout: 100
-precision: 32
+precision: auto
+neighbours: null
+boundary: ring
 lags: auto
 harmonics: 3
 increments: true
 penalty: auto
 tail_weight: 0.0
+train_noise: auto
+select: auto
 transform: auto
 nonnegative: auto
 

@@ -15,6 +15,8 @@ harmonics: 3
 increments: true
 penalty: auto
 tail_weight: 0.0
+train_noise: auto
+select: auto
 transform: auto
 nonnegative: auto
 

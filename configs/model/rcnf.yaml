@@ -18,12 +18,16 @@ layers: 1
 degree: 3
 leak: auto
 washout: 100
-precision: 32
+precision: auto
+neighbours: null
+boundary: ring
 lags: auto
 harmonics: 3
 increments: true
 penalty: auto
 tail_weight: 0.0
+train_noise: auto
+select: auto
 transform: auto
 nonnegative: auto
 search:

@@ -50,4 +50,6 @@ def mackey_glass(length: int = 12_000, seed: int = 0, anomaly: float = 0.0) -> D
     starts = np.arange(NORMAL + PERIOD - DURATION, length if anomaly else 0, PERIOD)
     labels = np.column_stack([starts, (starts + DURATION).clip(max=length) - 1])
     detection = {"normal": NORMAL} if length > NORMAL else None
-    return Dataset(Table.from_array(values, ["x"], step=1), ("x",), anomalies=labels, detection=detection)
+    return Dataset(
+        Table.from_array(values, ["x"], step=1), ("x",), anomalies=labels, detection=detection, exponent=0.006
+    )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -15,13 +15,18 @@ from datamodules.module import SeriesData
 from datamodules.splits import TEST, TRAIN, VAL
 from datamodules.threshold import beyond
 from zoo.core.forecaster import Forecaster
+from zoo.core.sites import Sites
+from zoo.forecasting.backtest import validation_forecasts
 from zoo.forecasting.blocks import blocks
 from zoo.forecasting.contract import State
 from zoo.reservoir import Sums
 from zoo.reservoir.readout import solve_readout
+from zoo.training.selection import Candidate, Trials
 
 FINAL, HELD_OUT = 0, 1
 MOST_DIRECT = 10_000
+SITE_EXAMPLES = 40_000
+"""A model that all sites share learns from a random sample of about so many rows."""
 NONLINEAR = 0.6
 """A model is nonlinear if it leaves less than this share of the linear path's squared error."""
 
@@ -33,7 +38,7 @@ class Examples(NamedTuple):
         rows: Row numbers [batch, time].
         real: False where a series has ended.
         fresh: Whether the series start here.
-        drive: The encoded inputs and harmonics [batch, time, inputs + harmonics].
+        line, known: As for `Autoregression.correct`.
         direct: The linear path's regressors [batch, time, width].
         outputs: [batch, time, leads × targets].
         weights: In training and in validation, [2, batch, time]; zero where a row is not used.
@@ -42,7 +47,8 @@ class Examples(NamedTuple):
     rows: Tensor
     real: Tensor
     fresh: bool
-    drive: Tensor
+    line: Tensor
+    known: Tensor
     direct: Tensor
     outputs: Tensor
     weights: Tensor
@@ -59,6 +65,10 @@ class Autoregression(Forecaster):
         harmonics: Sine and cosine pairs for each calendar cycle that the training range covers twice.
         increments: Learn the change from the last value, for targets that are among the inputs.
         penalty: The ridge penalty; `auto` chooses it on the validation range.
+        train_noise: Noise on the inputs in training, as a share of their deviation. It teaches a model to return to the
+            data after an error. `auto` adds some where rollouts favour it.
+        select: What fills in the settings that are `auto`: the validation range's `one_step` error, its `closed_loop`
+            rollouts, or with `auto` the rollouts where a series is predictable and its dynamics are not linear.
         tail_weight: The extra weight in the loss of an example whose truth is extreme.
     """
 
@@ -71,6 +81,8 @@ class Autoregression(Forecaster):
         increments: bool = True,
         penalty: float | str = "auto",
         tail_weight: float = 0.0,
+        train_noise: float | str = "auto",
+        select: str = "auto",
         **shared: Any,
     ) -> None:
         super().__init__(**shared)
@@ -78,20 +90,56 @@ class Autoregression(Forecaster):
             check_number("model.lags", self.settings.lags, 1, whole=True)
         if penalty != "auto":
             check_number("model.penalty", self.settings.penalty, 0)
+        if train_noise != "auto":
+            check_number("model.train_noise", self.settings.train_noise, 0)
+        check_choice("model.select", select, ["auto", "one_step", "closed_loop"])
         check_number("model.harmonics", self.settings.harmonics, 0, whole=True)
         check_number("model.tail_weight", self.settings.tail_weight, 0)
         check_choice("model.increments", str(increments).lower(), ["true", "false"])
 
     def choose(self, data: SeriesData) -> dict[str, Any]:
+        return self.select(self.first_plan(data), data)
+
+    def select(self, plan: dict[str, Any], data: SeriesData) -> dict[str, Any]:
+        """The plan after any search by rollouts; see `zoo.core.search`."""
+        return plan
+
+    def candidates(self, plan: dict[str, Any]) -> list[dict[str, Any]]:
+        """The changes to the plan that such a search tries."""
+        return [{}]
+
+    def unless_given(self, changes: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in changes.items() if self.settings.get(key, "auto") == "auto"}
+
+    def amended(self, plan: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+        """The plan with these changes, and with what follows from them."""
+        plan = plan | changes
+        return plan | {"reach": max(plan["reach"], plan["lags"] - 1), "warmup": max(plan["warmup"], plan["lags"])}
+
+    def small(self) -> Self:
+        """A model like this one, not yet fitted, of a size that suits a search."""
+        return type(self)(**self.settings)
+
+    def attempt(self, data: SeriesData, trials: Trials) -> tuple[Candidate, bool]:
+        """Fit, and give the worth of the held-out weights, and whether their rollouts stay among the data."""
+        self.learn(data)
+        made, encode = validation_forecasts(self, data), self.target_scaler.encode_array
+        loss = float(np.nanmean(np.square(encode(made.forecast) - encode(made.actual)[:, None])))
+        with self.held_out():
+            starts = trials.windows.starts(self)
+            return Candidate({}, trials.skill(starts), loss, bool), trials.stays(starts)
+
+    def first_plan(self, data: SeriesData) -> dict[str, Any]:
+        """The plan for one step ahead."""
         table, lags = data.table, self.settings.lags
         longest = int(np.add.reduceat(data.part == TRAIN, table.bounds[:-1], dtype=np.int64).max())
         if lags == "auto":
             season = table.clock.season or 0
             wanted = max(16, 2 * season + 1 if season <= 31 else 0)
-            lags = max(1, min(wanted, longest // 4, 128 // len(self.schema.inputs)))
+            lags = max(1, min(wanted, longest // 4, 128 // self.columns))
         elif lags >= longest:
             raise UserError(f"model.lags={lags} needs more than the {longest} training rows. Lower it.")
-        if (width := lags * len(self.schema.inputs)) > MOST_DIRECT:
+        if (width := lags * self.columns) > MOST_DIRECT:
             raise UserError(
                 f"model.lags={lags} gives {width:,} regressors, which would need {48 * width**2 / 1e9:.0f} GB; "
                 f"the limit is {MOST_DIRECT:,}. Lower it."
@@ -100,21 +148,35 @@ class Autoregression(Forecaster):
             min(self.settings.harmonics, math.ceil(period / 2) - 1) if longest >= 2 * period else 0
             for period in table.clock.periods
         ]
-        return {"lags": lags, "harmonics": pairs, "reach": lags - 1, "warmup": lags}
+        noise = 0.0 if self.settings.train_noise == "auto" else self.settings.train_noise
+        return {"lags": lags, "harmonics": pairs, "reach": lags - 1, "warmup": lags, "train_noise": noise}
+
+    @property
+    def columns(self) -> int:
+        """The inputs that the linear path reads at each step."""
+        neighbours = self.settings.get("neighbours")
+        return len(self.schema.inputs) if neighbours is None else 2 * neighbours + 1
+
+    @property
+    def site_count(self) -> int:
+        return 1 if self.settings.get("neighbours") is None else len(self.schema.inputs)
 
     def build(self) -> None:
         schema, pairs = self.schema, self.plan["harmonics"]
-        self.outputs = len(schema.leads) * len(schema.target)
+        self.sites = Sites(len(schema.inputs), self.settings.get("neighbours"), self.settings.get("boundary", "ring"))
+        self.outputs = len(schema.leads) * len(schema.target) // self.sites.count
         self.known = 2 * sum(pairs)
-        self.width = 1 + self.plan["lags"] * len(schema.inputs) + self.known
+        self.width = 1 + self.plan["lags"] * self.columns + self.known
         waves = torch.zeros(len(pairs), sum(pairs), dtype=torch.float64)
         for cycle, count in enumerate(pairs):
             waves[cycle, sum(pairs[:cycle]) :][:count] = 2 * torch.pi * torch.arange(1, count + 1).double()
         self.register_buffer("waves", waves, persistent=False)
-        linear = torch.zeros(2, self.width, len(schema.leads), len(schema.target), dtype=torch.float64)
-        for k, name in enumerate(schema.target):
-            if self.settings.increments and name in schema.inputs:
-                linear[:, self.width - self.known - len(schema.inputs) + schema.inputs.index(name), :, k] = 1
+        own = [schema.inputs.index(name) if name in schema.inputs else None for name in schema.target]
+        own = own if self.sites.index is None else [self.columns // 2]
+        linear = torch.zeros(2, self.width, len(schema.leads), len(own), dtype=torch.float64)
+        for k, column in enumerate(own):
+            if self.settings.increments and column is not None:
+                linear[:, self.width - self.known - self.columns + column, :, k] = 1
         self.register_buffer("linear", linear.flatten(2))
 
     @property
@@ -130,14 +192,21 @@ class Autoregression(Forecaster):
         """Which of the two sets of closed-form weights is in use."""
         return HELD_OUT if self.unseen else FINAL
 
+    @property
+    def freedom(self) -> float:
+        return self.plan.get("freedom", 0.0)
+
     def is_nonlinear(self, loss: float) -> bool:
-        return loss < NONLINEAR * self.plan.get("linear_loss", 0)
+        return self.plan.get("nonlinear", loss < NONLINEAR * self.plan.get("linear_loss", 0))
 
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        state = self.sites.split(state)
         line, known, delays = self.delay(inputs, state)
         correction, own = self.correct(line, known, state)
         z = self.linear_path(line, known) + correction
-        return self.target_scaler.decode(z.unflatten(2, (len(self.schema.leads), -1))), delays | own
+        return self.target_scaler.decode(self.sites.joined(z, len(self.schema.leads))), self.sites.gathered(
+            delays | own
+        )
 
     def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor | float, State]:
         """What to add to the linear path, [batch, time, leads × targets], and the state that this needs.
@@ -155,10 +224,10 @@ class Autoregression(Forecaster):
                 f"The model takes [batch, time, {count + len(self.plan['harmonics'])}]: {self.schema.inputs}, "
                 f"then the phase of each calendar cycle. It got {list(inputs.shape)}."
             )
-        z = self.input_scaler.encode(inputs[..., :count])
+        z = self.sites.windows(self.input_scaler.encode(inputs[..., :count]))
         past = z[:, :1].expand(-1, self.plan["reach"], -1) if state is None else state["delays"]
         line = torch.cat([past, z], 1)
-        return line, self.calendar(inputs[..., count:]), {"delays": line[:, z.shape[1] :].clone()}
+        return line, self.sites.shared(self.calendar(inputs[..., count:])), {"delays": line[:, z.shape[1] :].clone()}
 
     def calendar(self, phases: Tensor) -> Tensor:
         """The harmonics [..., harmonics] of phases [..., cycles]."""
@@ -174,9 +243,12 @@ class Autoregression(Forecaster):
         lagged = embed(line, known.shape[1], self.plan["lags"])
         return torch.cat([known.new_ones(*known.shape[:2], 1), lagged, known], 2)
 
-    def linear_path(self, line: Tensor, known: Tensor, weights: Tensor | None = None) -> Tensor:
-        """`regressors` times weights [width, outputs], by default those in use."""
-        return self.regressors(line, known) @ (self.linear[self.version] if weights is None else weights)
+    def linear_weights(self) -> Tensor:
+        """Those in use, [width, outputs]."""
+        return self.linear[self.version]
+
+    def linear_path(self, line: Tensor, known: Tensor) -> Tensor:
+        return self.regressors(line, known) @ self.linear_weights()
 
     def learn(self, data: SeriesData) -> None:
         """Fit the linear path, shrunk towards what it was: the last value, or a model that is fine-tuned.
@@ -194,7 +266,8 @@ class Autoregression(Forecaster):
         fit = solve_readout(
             train, val, self.linear_penalty, free=prior.argmax(0).cpu() * prior.any(0).cpu() if fresh else None
         )
-        self.linear, self.plan["linear_loss"] = prior + fit.weights.to(prior), fit.loss
+        self.linear = prior + fit.weights.to(prior)
+        self.plan |= {"linear_loss": fit.loss, "freedom": fit.freedom}
 
     @property
     def linear_penalty(self) -> float | str:
@@ -222,15 +295,28 @@ class Autoregression(Forecaster):
         role, actual = torch.from_numpy(origins), torch.from_numpy(data.actual)
         extreme = torch.from_numpy(beyond(data.actual, data.threshold, data.tail).any(1))
         rank, ranks = self.ranks if shared else (0, 1)
-        state = None
-        for rows, real, fresh in blocks(table.bounds, origins >= TRAIN, self.width + 4 * self.outputs):
-            line, known, state = self.delay(features[rows].to(self.device), None if fresh else state)
+        state, sites, generator = None, self.sites, torch.Generator().manual_seed(self.settings.seed)
+        most = self.plan.get("examples", SITE_EXAMPLES)
+        kept = 1.0 if sites.index is None else most / (sites.count * np.sum(origins >= TRAIN))
+        for rows, real, fresh in blocks(table.bounds, origins >= TRAIN, sites.count * (self.width + 4 * self.outputs)):
+            line, known, state = self.delay(
+                self._noisy(features[rows].to(self.device), generator), None if fresh else state
+            )
             used = real & (role[rows] >= TRAIN)
             ahead = torch.where(used[..., None], rows[..., None] + leads, rows[..., None])
-            outputs = self.target_scaler.encode(actual[ahead].to(self.device)).flatten(2).nan_to_num()
+            outputs = sites.own(self.target_scaler.encode(actual[ahead].to(self.device))).nan_to_num()
             weight = (used & (rows % ranks == rank)) * (1 + self.settings.tail_weight * extreme[ahead].any(2))
-            weights = torch.stack([weight * (role[rows] == part) for part in (TRAIN, VAL)]).to(outputs)
-            yield Examples(rows, real, fresh, self.drive(line, known), self.regressors(line, known), outputs, weights)
+            weights = torch.stack([sites.shared(weight * (role[rows] == part)) for part in (TRAIN, VAL)])
+            if kept < 1:
+                weights *= torch.rand(weights.shape[1:], generator=generator) < kept
+            yield Examples(rows, real, fresh, line, known, self.regressors(line, known), outputs, weights.to(outputs))
+
+    def _noisy(self, features: Tensor, generator: torch.Generator) -> Tensor:
+        if not (share := self.plan.get("train_noise")):
+            return features
+        values, phases = features.tensor_split([len(self.schema.inputs)], dim=2)
+        noise = share * torch.randn(values.shape, generator=generator, dtype=torch.float64).to(values)
+        return torch.cat([self.input_scaler.decode(self.input_scaler.encode(values) + noise), phases], 2)
 
     def _origins(self, data: SeriesData) -> np.ndarray:
         """`SeriesData.origins` without the test range, and without the warm-up of each segment."""

@@ -1,7 +1,7 @@
 """A neural network as the correction to the linear path."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -13,12 +13,14 @@ from datamodules.module import SeriesData
 from datamodules.splits import TRAIN, VAL
 from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression, embed
 from zoo.core.descent import Descent
+from zoo.core.search import search
 from zoo.core.smoothness import ROWS, Smoothness
 from zoo.forecasting.backtest import VALIDATION_ROWS
 from zoo.forecasting.blocks import blocks, windows
 from zoo.forecasting.calibrated import Knots
 from zoo.forecasting.contract import State
 from zoo.forecasting.running import Track
+from zoo.storage.registry import create
 from zoo.uncertainty.distribution import LOGITS, interpolate
 
 OVERSAMPLING = 4
@@ -75,8 +77,17 @@ class Network(Descent, Autoregression):
         """How many past inputs the network sees at each step, and how many steps apart."""
         raise NotImplementedError
 
-    def choose(self, data: SeriesData) -> dict[str, Any]:
-        plan, smoothness = super().choose(data), Smoothness.of(data, self.schema.inputs)
+    def select(self, plan: dict[str, Any], data: SeriesData) -> dict[str, Any]:
+        """Training is too slow to repeat, so a small reservoir on the same linear path stands in for the network."""
+        keys = ("lags", "harmonics", "increments", "train_noise", "seed")
+        probe = cast(Autoregression, create("esn", **{key: self.settings[key] for key in keys}))
+        return search(self, plan, data, probe, {})
+
+    def candidates(self, plan: dict[str, Any]) -> list[dict[str, Any]]:
+        return [{}, {"lags": 1}]
+
+    def first_plan(self, data: SeriesData) -> dict[str, Any]:
+        plan, smoothness = super().first_plan(data), Smoothness.of(data, self.schema.inputs)
         delays, spacing = self.embedding(smoothness)
         averaged = spacing if smoothness.noisy else 1
         reach = max(plan["reach"], (delays - 1) * spacing + averaged - 1)
@@ -129,7 +140,7 @@ class Network(Descent, Autoregression):
         self.training_set = TrainingSet(*(torch.zeros(len(self.series.table), n, device=self.device) for n in shapes))
         for block in self.examples(self.series):
             new = (
-                block.drive,
+                self.drive(block.line, block.known),
                 block.outputs - block.direct @ self.linear[HELD_OUT],
                 block.weights.movedim(0, 2),
             )

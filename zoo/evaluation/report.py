@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from datamodules.module import SeriesData
-from datamodules.splits import TEST, TRAIN
+from datamodules.splits import TEST, TRAIN, VAL
 from datamodules.threshold import beyond
 from zoo.core.forecaster import Forecaster
+from zoo.evaluation.rollouts import Rollouts, roll_out
 from zoo.evaluation.scores import Scores, score, skill
 from zoo.evaluation.warnings import Warnings, issue_warnings
 from zoo.forecasting.backtest import LOSSES, forecast_rows
@@ -22,6 +23,7 @@ from zoo.training.trainer import train
 
 log = logging.getLogger(__name__)
 
+ANALOGUE_ROWS = 500
 BASELINE_SCORES = ("rmse", "mae", "nrmse", "skill", "auc_pr", "extreme_rmse", "brier", "coverage", *LOSSES)
 
 
@@ -33,18 +35,26 @@ class Evaluation:
         metrics: Flat: `val/…`, `test/…`, `baseline/NAME/…` on the test range, and the model's diagnostics.
         test: The backtest, or None without a test range.
         warnings: Those over a horizon, likewise.
+        rollouts: Those over the test range, for a model that can roll out.
     """
 
     metrics: Scores
     test: Forecasts | None
     warnings: Warnings | None = None
+    rollouts: Rollouts | None = None
 
 
 def fit_baselines(data: SeriesData) -> dict[str, Forecaster]:
-    """The last value, the linear model, and where the calendar has a season that the data spans, its value."""
+    """The last value and the linear model; the value a season ago, where the data spans two; and the nearest analogue,
+    where the series repeats itself closely enough to beat the last value by far."""
     season = data.table.clock.season
     seasonal = season is not None and season <= int(data.table.lengths.max()) // 2
     baselines = {name: create(name) for name in ("persistence", *["seasonal"] * seasonal, "linear")}
+    if {*data.target} <= {*data.inputs} and np.sum(data.part == TRAIN) >= ANALOGUE_ROWS:
+        (analogue := create("analogue")).calibrates = False
+        analogue.bind(data.first_series(ANALOGUE_ROWS, VAL))
+        if analogue.plan["loss"] < 0.5:
+            baselines["analogue"] = create("analogue", window=analogue.plan["window"])
     for model in baselines.values():
         model.measured_steps = 1
         train(model, data)
@@ -93,8 +103,10 @@ def evaluate(
     metrics |= {f"baseline/{name}/{key}": scores[key] for name, scores in naive.items() for key in BASELINE_SCORES}
     best = backtests[min(naive, key=lambda name: naive[name]["rmse"] or 0.0)]
     metrics["test/dm_p"] = diebold_mariano(_losses(test) - _losses(best), model.schema.leads[-1])
-    warnings = issue_warnings(model, scored, within)
-    return Evaluation(metrics | (warnings.scores() if warnings else {}) | model.diagnostics(scored), test, warnings)
+    warnings, rollouts = issue_warnings(model, scored, within), roll_out(model, dict(baselines), scored)
+    for part in (warnings, rollouts):
+        metrics |= part.scores() if part else {}
+    return Evaluation(metrics | model.diagnostics(scored), test, warnings, rollouts)
 
 
 def _losses(forecasts: Forecasts) -> np.ndarray:

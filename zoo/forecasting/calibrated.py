@@ -57,6 +57,11 @@ class Calibrated(SequenceMap):
 
         return by_level
 
+    @property
+    def freedom(self) -> float:
+        """The effective number of fitted parameters, as far as it is known. Each makes the training errors flatter."""
+        return 0.0
+
     def is_nonlinear(self, loss: float) -> bool:
         """Whether a validation loss shows dynamics that a linear model misses. Errors then spread along those."""
         return False

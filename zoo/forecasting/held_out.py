@@ -18,7 +18,7 @@ from zoo.uncertainty.levels import Bins, dependence_of
 
 ENOUGH_ROWS = 15_000
 """A shorter validation range is made up to so many by the last training rows."""
-ORIGINS, ORIGIN_VALUES = 2500, 2**22
+ORIGINS, ORIGIN_VALUES = 2500, 2**18
 OVERFITTED = 2.0
 """Training errors that are smaller than the held-out ones by this factor say nothing of them."""
 STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
@@ -41,12 +41,20 @@ class Errors(NamedTuple):
         forecast, error, trained, _ = self.usable()
         if trained.all() or not trained.any():
             return 1.0
-        bins = Bins.of(forecast)
+        bins = Bins.of(forecast, error)
         sizes = np.abs(error) / bins.at_rows(error_sizes(bins, error)) + 1e-9
         chance = 2.5 * sizes.std() / sizes.mean() * np.sqrt(max(1, dependence_of(error) / 2) / np.sum(~trained))
         return float(
             np.exp(beyond_chance(np.log(sizes[~trained].mean() / sizes[trained].mean()), min(chance + 1e-9, 0.5)))
         )
+
+    def expected_optimism(self, freedom: float, rows: int) -> float:
+        """That of so many parameters fitted to so many rows, as in Akaike's final prediction error.
+
+        Errors that overlap are worth fewer rows, though not as few for the quicker regressors. Few held-out errors
+        would show it only by luck.
+        """
+        return min(OVERFITTED, 1 + 0.7 * freedom * dependence_of(self.usable().error) / rows)
 
     def honest(self, optimism: float) -> "Errors":
         """With the training errors widened by `optimism`, or left out."""
@@ -61,7 +69,7 @@ class Errors(NamedTuple):
 def calibrate(model: Calibrated, data: SeriesData) -> Calibration:
     """A quiet or short validation range says little of outbreaks and tails, so the training range helps out."""
     data, schema, encode = validation_data(model, data).before_test(), model.schema, model.target_scaler.encode_array
-    rows = _measured_rows(model, data)
+    rows, fitted = _measured_rows(model, data), int(np.sum(data.part == TRAIN))
     with model.held_out():
         track = track_to(model, data, rows, model.memory)
     measured, trained = np.isin(track.rows, rows), data.part[track.rows] == TRAIN
@@ -79,14 +87,14 @@ def calibrate(model: Calibrated, data: SeriesData) -> Calibration:
             optimism = raw.optimism()
             if lead == schema.leads[0]:
                 own = raw.honest(optimism)
-                bins = Bins.of(own.usable().forecast)
+                bins = Bins.of(*own.usable()[:2])
                 scaled = own.error / np.interp(own.forecast, bins.levels, error_sizes(bins, own.usable().error))
                 volatility.append(Volatility.fit(np.abs(scaled), track.first, lead))
                 shocks.append(scaled[np.isfinite(scaled)])
                 optimisms.append(optimism)
                 if name in schema.inputs:
                     recents[track.rows, k] = volatility[k].follow(np.abs(scaled), track.first)[0]
-            own = raw.honest(max(optimism, optimisms[k]))
+            own = raw.honest(max(optimism, optimisms[k], raw.expected_optimism(model.freedom, fitted)))
             errors[lead].append(own._replace(recent=recents[(track.rows - lead).clip(0), k]).fit())
 
     nonlinear = model.is_nonlinear(loss)

@@ -48,6 +48,11 @@ class Scaler(nn.Module):
         self.mean[column] = shaped.mean()
         self.deviation[column] = shaped.std() if values.min() < values.max() else 1
 
+    def pool(self) -> None:
+        """Give all columns the mean and the deviation of all together, and the lowest floor."""
+        self.deviation[:] = (self.deviation.square().mean() + self.mean.var(correction=0)).sqrt()
+        self.mean[:], self.floor[:], self.offset[:] = self.mean.mean(), self.floor.min(), self.offset.max()
+
     def encode(self, values: Tensor) -> Tensor:
         return (self._transform(values.double().maximum(self.floor)) - self.mean) / self.deviation
 

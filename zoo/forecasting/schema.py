@@ -13,7 +13,7 @@ from datamodules.splits import TEST
 from datamodules.table import Table
 from datamodules.threshold import beyond
 
-REMEMBERED = ("time", "id", "resample", "aggregate", "missing", "timezone", "max_gap")
+REMEMBERED = ("time", "id", "resample", "aggregate", "missing", "timezone", "max_gap", "calendar")
 """The reader's settings that say what the data means, rather than how one file was saved."""
 
 

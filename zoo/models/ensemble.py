@@ -156,6 +156,10 @@ class Ensemble(Forecaster):
         if self.calibrates:
             self.plan["pool"] = self._fit_pool(validation_data(self, self.series)).tolist()
 
+    @property
+    def freedom(self) -> float:
+        return float(self.weights.mean((0, 1)).cpu().numpy() @ [member.freedom for _, member in self.each()])
+
     def is_nonlinear(self, loss: float) -> bool:
         nonlinear = [member.calibration is not None and member.calibration.nonlinear for _, member in self.each()]
         return float(self.weights[0].mean(0)[nonlinear].sum()) > 0.5

@@ -1,31 +1,45 @@
 """An echo state network."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
-import torch
 from torch import Tensor
 
-from datamodules.errors import UserError, check_number
+from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
-from datamodules.splits import TRAIN, VAL
-from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression
+from datamodules.splits import VAL
+from zoo.core.autoregression import Examples
+from zoo.core.readout import LinearReadout
 from zoo.core.smoothness import Smoothness
-from zoo.forecasting.contract import Noise, State
+from zoo.forecasting.contract import State
 from zoo.reservoir import Reservoir, Sums, memory_capacity
-from zoo.reservoir.readout import solve_readout
+from zoo.reservoir.factor import ROUNDING
 
 MOST_UNITS = 50_000
 MOST_SOLVED = 12_000
 """The largest system that a readout solves: the lesser of its units and its rows."""
+USUAL = {"spectral_radius": 0.8, "input_scale": [0.2, 5.0], "precision": 32}
+RESERVOIRS: list[dict[str, Any]] = [
+    {},
+    # A whole state, measured cleanly, needs no memory: only features that are nearly polynomial, or sharper ones.
+    {"lags": 1, "spectral_radius": 0.0, "input_scale": 0.14, "leak": 1.0},
+    {"lags": 1, "spectral_radius": 0.0, "input_scale": 0.35, "leak": 1.0},
+    {"lags": 1, "spectral_radius": 0.0, "input_scale": 1.0, "leak": 1.0},
+    # Noise is averaged, and hidden variables are inferred, by a memory.
+    {"lags": 1, "spectral_radius": 0.4, "input_scale": 1.0, "leak": [0.3, 1.0]},
+    {"lags": 1, "spectral_radius": 0.8, "input_scale": 0.4, "leak": [0.3, 1.0]},
+    {"spectral_radius": 0.9, "input_scale": 0.4, "leak": 0.4},
+]
+SEARCH_UNITS = 256
 
 
-class ESN(Autoregression):
+class ESN(LinearReadout):
     """A fixed, sparse, leaky reservoir with a ridge readout, solved in closed form.
 
     r ← (1 − α)r + α tanh(Ar + W_in·u + b), after Jaeger, "The 'echo state' approach to analysing and training
     recurrent neural networks". The readout sees the linear path's regressors and r, and is shrunk towards the
-    linear fit. `penalty` is the readout's.
+    linear fit. `penalty` is the readout's. What is `auto` takes its value from `USUAL`, or from the best of
+    `RESERVOIRS` where rollouts choose.
 
     Args:
         units: Units in each layer.
@@ -37,22 +51,25 @@ class ESN(Autoregression):
         bias_scale: The size of b.
         washout: Steps at the start of a series that are not fitted.
         precision: Bits of the states, 32 or 64. Sums and readouts always have 64.
+        neighbours: The columns are sites, and one shared reservoir forecasts each from so many to either side.
+        boundary: Whether those sites form a `ring` or a `line`, whose end values are repeated.
     """
 
     name = "esn"
-    readout: Tensor  # [FINAL and HELD_OUT, width + reservoir size, leads × targets]
 
     def __init__(
         self,
         units: int = 1000,
         layers: int = 1,
         degree: int = 3,
-        spectral_radius: float = 0.8,
-        input_scale: float | Sequence[float] = (0.2, 5.0),
+        spectral_radius: float | str = "auto",
+        input_scale: float | Sequence[float] | str = "auto",
         leak: float | Sequence[float] | str = "auto",
         bias_scale: float = 1.5,
         washout: int = 100,
-        precision: int = 32,
+        precision: int | str = "auto",
+        neighbours: int | None = None,
+        boundary: str = "ring",
         **shared: Any,
     ) -> None:
         super().__init__(**shared)
@@ -60,80 +77,93 @@ class ESN(Autoregression):
         check_number("model.layers", self.settings.layers, 1, whole=True)
         check_number("model.degree", self.settings.degree, 1, 1000, whole=True)
         check_number("model.washout", self.settings.washout, 0, whole=True)
+        check_choice("model.precision", str(precision), ["auto", "32", "64"])
+        check_choice("model.boundary", boundary, ["ring", "line"])
+        if neighbours is not None:
+            check_number("model.neighbours", self.settings.neighbours, 0, whole=True)
         if (size := self.settings.units * self.settings.layers) > MOST_UNITS:
             raise UserError(_too_large(size, size, f"{MOST_UNITS:,} units"))
 
-    def choose(self, data: SeriesData) -> dict[str, Any]:
-        size, rows = self.settings.units * self.settings.layers, int((data.part <= VAL).sum())
+    @property
+    def shares_scaling(self) -> bool:
+        return self.settings.neighbours is not None
+
+    def first_plan(self, data: SeriesData) -> dict[str, Any]:
+        if (neighbours := self.settings.neighbours) is not None:
+            _check_sites(neighbours, self.schema.inputs, self.schema.target)
+        size, rows = self.settings.units * self.settings.layers, int((data.part <= VAL).sum()) * self.site_count
         if min(size, rows) > MOST_SOLVED:
             raise UserError(_too_large(size, rows, f"{MOST_SOLVED:,} units for more rows than that"))
-        plan = super().choose(data)
+        plan = super().first_plan(data)
         spacing, noisy = Smoothness.of(data, self.schema.inputs)
         usual = [0.15 / spacing, min(1.0, 2 / spacing)] if noisy else [min(0.1, 0.3 / spacing), 1.0]
-        plan["leak"] = usual if self.settings.leak == "auto" else self.settings.leak
+        plan |= (
+            USUAL
+            | {"leak": usual}
+            | {key: self.settings[key] for key in (*USUAL, "leak") if self.settings[key] != "auto"}
+        )
         return plan | {"warmup": max(plan["warmup"], self.settings.washout)}
 
+    def candidates(self, plan: dict[str, Any]) -> list[dict[str, Any]]:
+        return RESERVOIRS
+
+    def amended(self, plan: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+        """States have 64 bits while a search runs, and afterwards if the penalty is small enough to need them."""
+        if changes.get("closed_loop") and self.settings.precision == "auto":
+            changes = changes | {"precision": 64 if changes.get("penalty", 0) < 10 * ROUNDING else 32}
+        return super().amended(plan, changes)
+
+    def small(self) -> Self:
+        units = min(self.settings.units, SEARCH_UNITS * (1 + (self.columns > 8)) // self.settings.layers)
+        settings: dict[str, Any] = {**self.settings, "units": max(1, units)}
+        return type(self)(**settings)
+
     def build(self) -> None:
+        self.size = self.settings.units * self.settings.layers
         super().build()
-        keys = ("units", "layers", "degree", "spectral_radius", "input_scale", "bias_scale", "seed", "precision")
-        settings = {key: self.settings[key] for key in keys}
-        self.reservoir = Reservoir(len(self.schema.inputs) + self.known, leak=self.plan["leak"], **settings)
-        self.register_buffer("readout", self.linear.new_zeros(2, self.width + self.reservoir.size, self.outputs))
+        keys = ("units", "layers", "degree", "bias_scale", "seed", "leak", *USUAL)
+        self.reservoir = Reservoir(
+            self.columns + self.known, **{key: self.plan.get(key, self.settings[key]) for key in keys}
+        )
 
-    @property
-    def linear_penalty(self) -> str:
-        return "auto"
+    def features(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
+        states, units = self.reservoir.run(self.drive(line, known), (state or {}).get("units"))
+        return states, {"units": units}
 
-    def learn(self, data: SeriesData) -> None:
-        super().learn(data)
-        # What each version of the linear path leaves is fitted, side by side, in one pass.
-        linear, shape = torch.cat([*self.linear], 1), (self.readout.shape[1], 2 * self.outputs)
-        sums, state = (Sums(*shape), Sums(*shape)), None
-        for block in self.examples(data, shared=True):
-            residual, start = block.outputs.repeat(1, 1, 2) - block.direct @ linear, None if block.fresh else state
-            # Only a block that holds rows of both ranges is run twice.
-            for part in [part for part in (TRAIN, VAL) if block.weights[part].any()] or [TRAIN]:
-                weights = block.weights[part]
-                state = self.reservoir.accumulate(sums[part], block.drive, block.direct, residual, weights, start)
-        held_out = slice(self.outputs, None)
-        solved = solve_readout(*self.over_ranks(sums), self.settings.penalty, held_out).weights.to(linear)
-        self.readout = torch.stack([solved[FINAL, :, : self.outputs], solved[HELD_OUT, :, held_out]])
+    def accumulate(self, sums: Sums, block: Examples, outputs: Tensor, weights: Tensor, state: State | None) -> State:
+        drive, units = self.drive(block.line, block.known), (state or {}).get("units")
+        return {"units": self.reservoir.accumulate(sums, drive, block.direct, outputs, weights, units)}
 
     def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
-        weight = self.readout[self.version]
-        outputs, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight[self.width :])
-        return outputs + self.regressors(line, known) @ weight[: self.width], {"units": units}
+        weight = self.readout[self.version, self.width :]
+        outputs, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight)
+        return outputs, {"units": units}
+
+    def compiled_loop(
+        self, line: Tensor, known: Tensor, state: State | None, future: Tensor, noise: Tensor | None
+    ) -> Tensor:
+        weight, history, floor = self.step_weights(), line[:, -self.plan["lags"] :], self.target_scaler.encoded_floor
+        _, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight[self.width :, :0])
+        return self.reservoir.closed_loop(
+            units, history, future, weight, self.schema.fed or [], future.shape[1], noise, floor
+        )[0]
 
     def memory_capacity(self, delays: int | None = None) -> float:
         """How many steps of a random input the reservoir can recall; at most its units. See docs/anomalies.md."""
         self.check_bound()
         return memory_capacity(self.reservoir, delays)
 
-    def design(self, inputs: Tensor, state: State | None = None) -> Tensor:
-        line, known, _ = self.delay(inputs, state)
-        units, _ = self.reservoir.run(self.drive(line, known), (state or {}).get("units"))
-        return torch.cat([self.regressors(line, known), units], 2)
 
-    def step_weights(self) -> Tensor:
-        weight = self.readout[self.version, :, : len(self.schema.target)].clone()
-        weight[: self.width] += self.linear[self.version, :, : weight.shape[1]]
-        return weight
-
-    def set_step_weights(self, weights: Tensor) -> None:
-        self.readout[self.version, :, : weights.shape[1]] += weights - self.step_weights()
-
-    def closed_loop(self, inputs: Tensor, steps: int, state: State | None, noise: Noise | None = None) -> Tensor:
-        """In one call of the compiled engine."""
-        if callable(noise):
-            return super().closed_loop(inputs, steps, state, noise)
-        weight = self.step_weights()
-        line, known, _ = self.delay(inputs, state)
-        _, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight[self.width :, :0])
-        future = self.calendar(self.schema.future_phases(inputs[:, -1].double(), steps))
-        history, floor = line[:, -self.plan["lags"] :], self.target_scaler.encoded_floor
-        z, _ = self.reservoir.closed_loop(units, history, future, weight, self.schema.fed or [], steps, noise, floor)
-        paths = self.target_scaler.decode(z)
-        return paths.masked_fill(~paths.isfinite().all(2, keepdim=True).cummin(1).values, torch.nan)
+def _check_sites(neighbours: int, inputs: list[str], target: list[str]) -> None:
+    if inputs != target:
+        raise UserError(
+            "With model.neighbours every column is a site that is read and forecast. Leave out data.inputs."
+        )
+    if 2 * neighbours >= len(inputs):
+        raise UserError(
+            f"model.neighbours={neighbours} needs more than {2 * neighbours} sites, and the data has {len(inputs)}. "
+            "Lower it, or name the sites in order in data.target."
+        )
 
 
 def _too_large(size: int, rows: int, limit: str) -> str:

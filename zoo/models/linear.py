@@ -1,21 +1,24 @@
 """Ridge autoregression: the baseline that a nonlinear model has to beat."""
 
+from typing import Any
+
 from torch import Tensor
 
-from zoo.core.autoregression import Autoregression
-from zoo.forecasting.contract import State
+from zoo.core.readout import LinearReadout
+from zoo.reservoir.polynomial import monomials
 
 
-class Linear(Autoregression):
+class Linear(LinearReadout):
     """The linear path alone, with no correction. Its settings are those of `Autoregression`."""
 
     name = "linear"
 
-    def design(self, inputs: Tensor, state: State | None = None) -> Tensor:
-        return self.regressors(*self.delay(inputs, state)[:2])
+    def candidates(self, plan: dict[str, Any]) -> list[dict[str, Any]]:
+        return [{}, {"lags": min(4, plan["lags"])}]
 
-    def step_weights(self) -> Tensor:
-        return self.linear[self.version, :, : len(self.schema.target)]
+    def polynomial(self) -> tuple[Tensor, float]:
+        return monomials([], 1), 0.0
 
-    def set_step_weights(self, weights: Tensor) -> None:
-        self.step_weights().copy_(weights)
+    @property
+    def memory(self) -> int:
+        return self.plan["lags"]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from datamodules.errors import check_choice, check_number
+from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import TEST, TRAIN, VAL
 from zoo.core.autoregression import Examples
@@ -71,17 +71,23 @@ class RCNF(Descent, ESN):
     ) -> None:
         shared |= {"units": units, "input_scale": input_scale, "bias_scale": bias_scale}
         super().__init__(spectral_radius=spectral_radius, weight_decay=weight_decay, patience=patience, **shared)
+        if self.settings.neighbours is not None:
+            raise UserError("A flow has one distribution for all columns, and no sites. Use model=esn with neighbours.")
         check_choice("model.conditional", str(conditional).lower(), ["true", "false"])
         check_number("model.flow_layers", self.settings.flow_layers, 0, 32, whole=True)
         check_number("model.bins", self.settings.bins, 2, 256, whole=True)
         check_number("model.hidden_size", self.settings.hidden_size, 1, 2048, whole=True)
 
-    def choose(self, data: SeriesData) -> dict[str, Any]:
+    def select(self, plan: dict[str, Any], data: SeriesData) -> dict[str, Any]:
+        """Its paths are random, so rollouts without their noise say nothing of them, unless the user asks."""
+        return super().select(plan, data) if self.settings.select == "closed_loop" else plan
+
+    def first_plan(self, data: SeriesData) -> dict[str, Any]:
         """`leak=auto` gives as long a memory as the training range bears: slower units would learn to tell the time.
 
         `lags=auto` also spans a long delay that the data shows: a reservoir's stand-in for one can be unstable.
         """
-        plan, table = super().choose(data), data.measured
+        plan, table = super().first_plan(data), data.measured
         if self.settings.leak == "auto":
             longest = np.add.reduceat(data.part == TRAIN, table.bounds[:-1], dtype=np.int64).max()
             plan["leak"] = [float(np.clip(10 / longest, 0.005, 0.1)), 1.0]
@@ -117,13 +123,14 @@ class RCNF(Descent, ESN):
         for block in super().examples(data, shared):
             yield block
             if (length := min(COLD_LENGTH, block.rows.shape[1])) > LEAST_PAST:
-                parts = block.rows, block.real, block.drive, block.direct, block.outputs, block.weights[TRAIN]
+                line = block.line[:, -block.known.shape[1] :]
+                parts = block.rows, block.real, line, block.known, block.direct, block.outputs, block.weights[TRAIN]
                 stretches = (x.unfold(1, length, length).movedim(-1, 2).flatten(0, 1) for x in parts)
                 again.append([x[COLD_SHARE - 1 :: COLD_SHARE].clone() for x in stretches])
-        for rows, real, drive, direct, outputs, weights in again:
+        for rows, real, line, known, direct, outputs, weights in again:
             weights[:, : LEAST_PAST - 1] = 0
             if weights.any():
-                yield Examples(rows, real, True, drive, direct, outputs, torch.stack([weights, 0 * weights]))
+                yield Examples(rows, real, True, line, known, direct, outputs, torch.stack([weights, 0 * weights]))
 
     def prepare(self) -> np.ndarray:
         if self.training_set is None:

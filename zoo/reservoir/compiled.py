@@ -65,7 +65,7 @@ class Compiled:
         edges = np.r_[0, used[1:], batch * steps]
 
         def work(a: int, b: int) -> Sums:
-            own = Sums(sums.width, sums.outputs) if a else sums
+            own = type(sums)(sums.width, sums.outputs) if a else sums
             rows = np.empty((min(BLOCK_ROWS, len(w)), sums.width + sums.outputs))
             for start, states in self._blocks(u, before, after, int(edges[a]), int(edges[b])):
                 here = slice(start, start + len(states))

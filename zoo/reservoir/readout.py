@@ -16,20 +16,27 @@ SPURIOUS = 10.0
 
 class Readout(NamedTuple):
     """The weights fitted on both ranges and on the training range alone, [2, width, outputs], and the mean squared
-    error of the second on the validation range."""
+    error of the second on the validation range, and its effective number of parameters."""
 
     weights: Tensor
     loss: float
+    freedom: float
 
 
 def solve_readout(
-    train: Sums, val: Sums, penalty: float | str, scored: slice = slice(None), free: Tensor | None = None
+    train: Sums,
+    val: Sums,
+    penalty: float | str,
+    scored: slice = slice(None),
+    free: Tensor | None = None,
+    judged: bool = True,
 ) -> Readout:
     """With `auto`, the penalty is the largest whose validation error on the `scored` outputs is within chance of the
     lowest. Outputs count by the logarithm of their error, so that far leads do not drown near ones.
 
     `free` names a column for each output. Shrinking towards the regression on that column alone, rather than towards
     zero, is then tried too. Where the validation range cannot tell the two apart, the training range does.
+    Unless it is to be `judged`, a given penalty is only solved for, which takes a tenth of the time.
     """
     penalties = PENALTIES if isinstance(penalty, str) else np.array([penalty])
     both = train + val
@@ -38,13 +45,15 @@ def solve_readout(
         (final, _), (held_out, evidence) = _simple(both, free), _simple(train, free)
         priors.append(torch.stack([final, held_out]))
     ridges = [Ridge(train.less(prior[1])) for prior in priors]
+    if free is None and len(penalties) == 1 and not judged:
+        return Readout(torch.stack([Ridge(both).solve(float(penalty)), ridges[0].solve(float(penalty))]), 0.0, 0.0)
     errors = [ridge.errors(val.less(prior[1]), penalties) for ridge, prior in zip(ridges, priors, strict=True)]
     losses = (torch.stack(errors)[..., scored] + 1e-300).log().mean(2) * val.count
     which = int(free is not None and losses[1].min() - losses[0].min() < np.clip(evidence - SPURIOUS, -2, SPURIOUS))
     chosen = int(torch.nonzero(losses[which] <= losses[which].min() + 1)[0])
     prior, penalty = priors[which], float(penalties[chosen])
     weights = prior + torch.stack([Ridge(both.less(prior[0])).solve(penalty), ridges[which].solve(penalty)])
-    return Readout(weights, float(errors[which][chosen, scored].mean()))
+    return Readout(weights, float(errors[which][chosen, scored].mean()), which + ridges[which].freedom(penalty))
 
 
 def _simple(sums: Sums, columns: Tensor) -> tuple[Tensor, float]:

@@ -11,8 +11,8 @@ from datamodules.errors import UserError, check_choice, check_number
 from zoo.reservoir.compiled import Compiled
 from zoo.reservoir.loop import Loop, stepwise
 from zoo.reservoir.sums import Sums
-from zoo.reservoir.threads import blas_threads, product, wants_gradient
-from zoo.reservoir.weights import GROUP, as_sparse, largest_modulus, pick_starts, spread
+from zoo.reservoir.threads import product, wants_gradient
+from zoo.reservoir.weights import GROUP, pick_starts, radius_of, spread
 
 FAN_IN = 8
 BLOCK_VALUES = 2**22
@@ -80,10 +80,8 @@ class Reservoir(nn.Module):
         groups, degree, fan_in = -(-units // GROUP), min(degree, units), min(features, FAN_IN)
         starts = np.stack([pick_starts(rng, groups, units, degree) for _ in range(layers)])
         values = rng.uniform(-1, 1, (*starts.shape, GROUP))
-        with blas_threads(0):
-            for layer in range(layers):
-                radius = largest_modulus(as_sparse(starts[layer], values[layer], units))
-                values[layer] *= spectral_radius / radius
+        for layer in range(layers):
+            values[layer] *= spectral_radius and spectral_radius / radius_of(starts[layer], values[layer], units)
         links = rng.integers(units, size=(layers - 1, groups, fan_in))
         sources = np.concatenate([pick_starts(rng, groups, features, fan_in)[None], links])
         gains = rng.uniform(-1, 1, (*sources.shape, GROUP)) / np.sqrt(fan_in)

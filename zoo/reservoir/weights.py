@@ -6,6 +6,7 @@ source start + j, wrapping round. Every unit still has its own random weights on
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from datamodules.errors import UserError, check_number
+from zoo.reservoir.threads import blas_threads
 
 GROUP = 16
 DENSE_UNITS = 100
@@ -49,6 +51,18 @@ def spread(
     if len(ends) != 2 or ends[0] > ends[1]:
         raise UserError(f"{key}={value} is not possible: give one number, or a pair [low, high].")
     return ends[0] * (ends[1] / ends[0]) ** rng.random(count)
+
+
+def radius_of(starts: np.ndarray, values: np.ndarray, units: int) -> float:
+    """The spectral radius of a layer. A search builds the same matrix many times, so the latest are remembered."""
+    return _radius_of(starts.astype(np.int32).tobytes(), values.tobytes(), len(starts), units)
+
+
+@lru_cache(maxsize=8)
+def _radius_of(starts: bytes, values: bytes, groups: int, units: int) -> float:
+    arrays = np.frombuffer(starts, np.int32).reshape(groups, -1), np.frombuffer(values).reshape(groups, -1, GROUP)
+    with blas_threads(0):
+        return largest_modulus(as_sparse(*arrays, units))
 
 
 def largest_modulus(matrix: sparse.csr_array) -> float:

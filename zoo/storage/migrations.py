@@ -33,6 +33,8 @@ def _record_from_1(record: dict[str, Any], tensors: dict[str, torch.Tensor], pre
     keys = ("power", "offset", "floor", "mean", "deviation")
     scaling = [float(tensors[f"{prefix}target_scaler.{key}"][0]) for key in keys]
     record |= {"class": None, "seen": [{"target": 0, "rows": record["schema"]["fitted_rows"], "scaling": scaling}]}
+    if record["model"] == "linear":
+        tensors[f"{prefix}readout"] = torch.zeros_like(tensors[f"{prefix}linear"])
     if record["calibration"]:
         record["calibration"] = _calibration_from_1(record["calibration"], record["schema"]).to_plain()
     for i, member in enumerate(record.get("members", ())):

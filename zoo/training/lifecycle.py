@@ -19,6 +19,7 @@ from zoo.forecasting.held_out import calibrate
 from zoo.forecasting.scaler import Scaler
 from zoo.forecasting.schema import Schema
 from zoo.forecasting.seen import fingerprint, without_seen_validation
+from zoo.forecasting.windows import warn_if_lost
 from zoo.plain import plain
 from zoo.storage.migrations import KEY
 from zoo.storage.stored import Stored
@@ -35,6 +36,8 @@ class Resumption(Checkpoint):
 class Lifecycle(Stored):
     """As it stands, a fit is `learn`, then one epoch of one empty step."""
 
+    shares_scaling: Any = False
+    """Whether all columns are one quantity, and so are scaled alike."""
     reads: Callable[[SeriesData], list[str]]
     choose: Callable[[SeriesData], dict[str, Any]]
     learn: Callable[[SeriesData], None]
@@ -50,9 +53,7 @@ class Lifecycle(Stored):
         if warm:
             _check_same_task(self.schema, schema)
         self.schema, self.calibration, self.finished = schema, None, False
-        self.input_scaler, self.target_scaler = _scalers(
-            schema, data, self.settings.transform, self.settings.nonnegative
-        )
+        self.fit_scalers(data, self.plan.get("transform", "none" if self.shares_scaling else "auto"))
         self.seen = self.inherited()
         if self.seen and self.calibrates and without_seen_validation(self.seen, data) is None:
             log.warning("The checkpoint has already seen the validation rows, so intervals may be too narrow.")
@@ -61,6 +62,14 @@ class Lifecycle(Stored):
         if not warm:
             self.plan = plain(self.choose(data))
             self.build_seeded()
+
+    def fit_scalers(self, data: SeriesData, transform: str) -> None:
+        """With this transform, unless the user has chosen one."""
+        transform = transform if self.settings.transform == "auto" else self.settings.transform
+        self.input_scaler, self.target_scaler = _scalers(self.schema, data, transform, self.settings.nonnegative)
+        if self.shares_scaling:
+            self.input_scaler.pool()
+            self.target_scaler.pool()
 
     def inherited(self) -> list[dict[str, Any]]:
         """The fingerprints of the fits that the next one builds on."""
@@ -86,6 +95,8 @@ class Lifecycle(Stored):
         """End the fit. It runs inside the last epoch, so that Lightning's own checkpoint is complete."""
         if self.calibrates:
             self.calibration = calibrate(self, self.series)
+            if self.schema.rolls and self.measured_steps > 1:
+                warn_if_lost(self, self.series, 300 if self.calibration.nonlinear else 50)
         self.finished = self.trainer.should_stop = True
 
     def setup(self, stage: str) -> None:

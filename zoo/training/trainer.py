@@ -135,7 +135,7 @@ def train(
     usual: dict[str, Any] = FIXED | {"num_sanity_val_steps": 0, "enable_checkpointing": keeps}
     if not callbacks:  # a model validates itself; Lightning's loop is there for callbacks to hear of it
         usual["limit_val_batches"] = 0
-    arguments = usual | options | objects | {"logger": objects.get("logger") or False}
+    arguments: dict[str, Any] = usual | options | objects | {"logger": objects.get("logger") or False}
     with quiet():
         try:
             trainer = Trainer(**arguments, callbacks=[*own, *callbacks], plugins=plugins)

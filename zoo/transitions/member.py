@@ -73,9 +73,13 @@ def held_out_errors(member: Member) -> np.ndarray:
 
 def _fit(member: Member) -> tuple[Forecaster, SeriesData]:
     dataset = Dataset(Table.from_array(member.series[:, None], ["signal"]), ("signal",))
-    data = SeriesData(dataset, test_size=0, val_size=VAL_SHARE, train_noise=member.noise, seed=member.seed)
-    model = create(member.model, **member.settings, seed=member.seed)
-    model.calibrates = member.paths > 0
+    data = SeriesData(
+        dataset, test_size=0, val_size=VAL_SHARE, train_noise=member.noise, seed=member.seed, outliers="keep"
+    )
+    # x may be on its way through zero, and a forcing has no floor.
+    unbounded = {"nonnegative": False} if member.settings.get("nonnegative", "auto") == "auto" else {}
+    model = create(member.model, **member.settings | unbounded, seed=member.seed)
+    model.calibrates, model.measured_steps = member.paths > 0, 1
     train(model, data)
     return model.eval(), data
 

@@ -10,7 +10,7 @@ from zoo.uncertainty.levels import Bins, dependence_of
 from zoo.uncertainty.tails import knots_with_tails
 
 POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)
-MEMORIES, SLOW_MEMORY = (3.0, 10.0, 30.0), 50.0
+MEMORIES, SLOW_MEMORY = (3.0, 10.0, 30.0), 25.0
 TAIL = 0.1
 """The share of the errors on each side that counts as the tail, and has a scale of its own."""
 _BODY = np.searchsorted(LOGITS, [-2, 2])
@@ -39,7 +39,7 @@ class ErrorModel:
         The errors are standardised in stages, each as far as the levels clearly differ: their size, their centre,
         each side's width, and each tail's length. What is left has one shape, with extreme-value tails.
         """
-        bins = Bins.of(forecast)
+        bins = Bins.of(forecast, error)
         sizes = error_sizes(bins, error)
         scaled = error / bins.at_rows(sizes)
         dependence = dependence_of(scaled)
@@ -65,7 +65,7 @@ class ErrorModel:
                 left = np.where(excess > 0, sign * (start + excess / bins.at_rows(factors)), left)
                 stages.append((sign, start, factors[:, None]))
         # The centre and the width are estimates, which few independent errors leave uncertain.
-        shape = knots_with_tails(left, spread) * (1 + 3 * dependence / len(left))
+        shape = knots_with_tails(left, spread) * (1 + 2 * dependence / len(left))
         for sign, start, factors in reversed(stages):
             shape = np.where(sign * shape > start, sign * (start + (sign * shape - start) * factors), shape)
         quantiles = sizes[:, None] * (centres[:, None] + shape + 1e-6 * LOGITS)
@@ -87,13 +87,16 @@ class ErrorModel:
         return inner + outer + self._beyond(forecast)
 
     def _beyond(self, forecast: np.ndarray) -> np.ndarray | float:
-        """Where outcomes fell further short as forecasts grew more extreme, they go on doing so past the last level."""
+        """Where outcomes fell further short as forecasts grew more extreme, they go on doing so past the last level.
+
+        Only the half that faces the data moves, so a forecast beyond all experience gets wider, and never narrower.
+        """
         if len(self.levels) < 4:
             return 0.0
         slopes = (self.quantiles[[0, -1]] - self.quantiles[[2, -3]]) / (self.levels[[0, -1]] - self.levels[[2, -3]])[
             :, None
         ]
-        slopes = slopes.clip(-1, 0)
+        slopes = slopes.clip(-1, 0) * np.stack([LOGITS >= 0, LOGITS <= 0])
         slopes = np.stack([np.minimum.accumulate(slopes[0]), np.minimum.accumulate(slopes[1, ::-1])[::-1]])
         return np.stack([(forecast - self.levels[0]).clip(max=0), (forecast - self.levels[-1]).clip(0)], 1) @ slopes
 
@@ -117,7 +120,7 @@ class Volatility:
         averages = [moving_average(relative, first, memory)[:-lead][known] ** 0.5 for memory in MEMORIES]
         best = _best(averages, relative[lead:][known], 0) if known.any() else 1
         slow = np.log(moving_average(relative, first, SLOW_MEMORY))
-        return cls(MEMORIES[best], max(0.25 * lead**0.25, 2.5 * float(np.sqrt(np.mean(slow.clip(0) ** 2) * 2))))
+        return cls(MEMORIES[best], max(0.22 * lead**0.25, 2 * float(np.sqrt(np.mean(slow.clip(0) ** 2) * 2))))
 
     def follow(self, relative: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each row the recent size, and the factor by which errors have lastingly outgrown all that was measured."""

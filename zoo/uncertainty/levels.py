@@ -29,10 +29,16 @@ class Bins:
     scores: np.ndarray
 
     @classmethod
-    def of(cls, forecast: np.ndarray) -> "Bins":
+    def of(cls, forecast: np.ndarray, error: np.ndarray) -> "Bins":
+        """Forecasts that hardly differ, beside their errors, are all of one level."""
         ordered, count = np.sort(forecast), len(forecast)
         reach = np.log(max(count / 25 - 1, 1))
-        cuts = ordered[(count * expit(np.linspace(-reach, reach, min(count // 60, 14)))).astype(int)]
+        cuts = ordered[
+            (
+                count
+                * expit(np.linspace(-reach, reach, min(count // 60, 14) * (forecast.std() > error.std() / 4).item()))
+            ).astype(int)
+        ]
         index = np.unique(np.searchsorted(cuts, forecast), return_inverse=True)[1]
         sizes = np.bincount(index)
         middles = sizes.cumsum() - sizes / 2

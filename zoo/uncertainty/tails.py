@@ -13,6 +13,8 @@ SHAPES, SHAPE_PRIOR = (-0.1, 0.6), 0.15
 """The range of a tail's shape, and the deviation of its prior around 0. A lower shape would end the tail too surely."""
 TRUSTED = 5
 """A sample's own quantile is used where so many independent values lie beyond it."""
+DOUBT = 1.3
+"""Beyond that, the values that were seen may be rarer than they seem by this factor, and no more."""
 
 
 class Tail(NamedTuple):
@@ -60,8 +62,11 @@ def knots_with_tails(sample: np.ndarray, dependence: float = 1.0) -> np.ndarray:
     knots = np.interp(expit(LOGITS).clip(last, 1 - last), places, ordered)
     for sign, values in ((-1, -ordered[::-1]), (1, ordered)):
         tail, beyond = Tail.fit(values, dependence), (sign * LOGITS > 0) & (outer < last)
-        # The fit speaks for the whole tail, and the outermost values for its end, which matters where they stand apart.
-        end = values[-max(1, round(last * len(values))) :] - np.interp(1 - last, places, values)
-        scale = (tail.scale * (tail.share / last) ** tail.shape + max(0, end.mean()) * (1 - tail.shape)) / 2
-        knots[beyond] += sign * scale * genpareto.isf(outer[beyond] / last, tail.shape)
+        scale = tail.scale * (tail.share / last) ** tail.shape
+        fitted = sign * knots[beyond] + scale * genpareto.isf(outer[beyond] / last, tail.shape)
+        # The fit speaks for the whole tail. It must not deny outermost values that stand apart, as rare counts do.
+        seen = np.interp(1 - DOUBT * outer[beyond], places, values)
+        past = -np.log(DOUBT * outer[beyond] / places[0]).clip(max=0)  # nor call a larger one impossible
+        seen += past * (values[-1] - np.interp(1 - last, places, values)) / 10
+        knots[beyond] = sign * np.maximum(fitted, seen)
     return knots

@@ -11,6 +11,7 @@ from datamodules.errors import UserError
 from datamodules.storage import write_text
 
 CONFIG = "config.yaml"
+NOW_AUTO = {"model.spectral_radius": 0.8, "model.input_scale": [0.2, 5.0], "model.precision": 32}
 
 
 def write_yaml(path: Path, content: Mapping[str, Any]) -> None:
@@ -31,9 +32,11 @@ def differences(stored: Mapping[str, Any], config: Mapping[str, Any], keys: Sequ
     """Which of the dotted settings under `keys` differ.
 
     A setting that a later release added does not count, nor does the data's path: its fingerprint stands for it.
+    Nor does a default of release 0.1 that is now `auto`: for one step ahead, that is the same value.
     """
     old, new = (flatten({key: one.get(key) for key in keys}) for one in (stored, config))
-    return [key for key, value in old.items() if new.get(key) != value and key != "data.path"]
+    same = {"data.path", *(key for key, value in NOW_AUTO.items() if (old.get(key), new.get(key)) == (value, "auto"))}
+    return [key for key, value in old.items() if new.get(key) != value and key not in same]
 
 
 def flatten(config: Mapping[str, Any]) -> dict[str, Any]:

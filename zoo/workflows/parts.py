@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from datamodules.errors import UserError
+from datamodules.errors import UserError, unknown
 from datamodules.keys import TRAINING_KEYS
+from datamodules.loading import option_keys
 from datamodules.module import SeriesData
 from zoo.core.forecaster import Forecaster
 from zoo.plain import plain
@@ -26,6 +27,8 @@ def data_arguments(config: Config) -> tuple[str, dict[str, Any]]:
 def reading_arguments(config: Config) -> tuple[str, dict[str, Any]]:
     """As `data_arguments`, for a command that trains nothing and so has no use for the split or the leads."""
     data, options = data_arguments(config)
+    if "every_column" in options:  # an argument of `load`, and no key
+        raise unknown("key", "data.every_column", [f"data.{key}" for key in ("target", "inputs", *option_keys(data))])
     for key in options.keys() & TRAINING_KEYS:
         raise UserError(f"data.{key} is a setting of training, and has no effect on this command. Leave it out.")
     return data, options

@@ -43,5 +43,6 @@ def _labels(made: Samples) -> dict[str, Any]:
     which, ends = table.time[last].factorize()
     times = [table.clock.after(end, horizon) for end in ends]
     time = np.array([x.tz_convert(None) if isinstance(x, pd.DatetimeIndex) and x.tz else x for x in times])
+    time = time.astype(str) if time.dtype == object else time  # the dates of a model's calendar
     labels = {"target": np.array(made.history.target), "time": time[0] if len(time) == 1 else time[which]}
     return labels | ({} if table.ids is None else {"id": np.array(table.ids)[table.segment_of(last)]})

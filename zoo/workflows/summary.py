@@ -16,6 +16,7 @@ COLUMNS = {
     "auc_pr": "AUC-PR",
     "coverage": "coverage",
 }
+ROLLOUT_COLUMNS = {"valid_steps": "valid steps", "valid_time": "Lyapunov times", "lost": "share lost"}
 WARNING_COLUMNS = {
     "brier_skill": "Brier skill",
     "events": "events",
@@ -60,6 +61,11 @@ def summary(name: str, metrics: Scores, schema: Schema) -> str:
     prefixes = {name: "test"} | {f"{one} (baseline)": f"baseline/{one}" for one in _names(metrics, "baseline")}
     rows = [[label, *(metrics.get(f"{prefix}/{key}") for key in COLUMNS)] for label, prefix in prefixes.items()]
     parts = [aligned([["test range", *COLUMNS.values()], *rows]), _extremes(metrics, schema)]
+    if "test/valid_steps" in metrics:
+        keys = [key for key in ROLLOUT_COLUMNS if f"test/{key}" in metrics]
+        rows = [[label, *(metrics[f"{prefix}/{key}"] for key in keys)] for label, prefix in prefixes.items()]
+        title = f"rollouts of {metrics['test/rollout_steps']:,.0f} steps"
+        parts.append(aligned([[title, *map(ROLLOUT_COLUMNS.get, keys)], *rows]))
     if horizons := [one for one in _names(metrics, "test") if one.startswith("within_")]:
         rows = [[f"{one[7:]} steps", *(metrics[f"test/{one}/{key}"] for key in WARNING_COLUMNS)] for one in horizons]
         parts.append(aligned([["an extreme within", *WARNING_COLUMNS.values()], *rows]))

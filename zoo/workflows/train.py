@@ -23,6 +23,7 @@ from zoo.forecasting.forecasts import check_level
 from zoo.plain import plain
 from zoo.plots.forecast import backtest_figures
 from zoo.plots.generation import generation_figures
+from zoo.plots.rollouts import horizon_figure
 from zoo.plots.style import save
 from zoo.plots.warnings import warnings_figure
 from zoo.training.trainer import train, trainer_options
@@ -141,6 +142,8 @@ def _report(config: Config, model: Forecaster, data: SeriesData, out: Path, boar
     if evaluation.test is not None:
         write_csv(evaluation.test.to_frame(), out / "test_forecast.csv")
         figures = backtest_figures(evaluation.test, model.schema, f"{model.name} on {data.name}", config["level"])
+    if evaluation.rollouts is not None:
+        figures["horizon"] = horizon_figure(evaluation.rollouts, model.name, f"{model.name} on {data.name}")
     if evaluation.warnings is not None:
         figures["warnings"] = warnings_figure(evaluation.warnings, model.schema, f"{model.name} on {data.name}")
     if not metrics.get("test/seen_rows") and (generation := score_paths(model, data)):

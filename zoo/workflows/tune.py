@@ -52,6 +52,11 @@ def run(config: Config) -> None:
     asked = {**config, "overwrite": config["overwrite"] or begun}
     check_out(asked, (CONFIG, "model.ckpt", "metrics.json"))
     check_out(asked, ["best.yaml", "trials.csv", *([] if begun else [STUDY])], "study")
+    if config["model"].get("select") == "auto" and config["objective"] != "closed_loop":
+        config = {
+            **config,
+            "model": config["model"] | {"select": "one_step"},
+        }  # rollouts would work against the objective
     model, data, fixed = make_model(config), make_data(config), changed_settings(config)
     ranges = {key: entry for key, entry in config["model"]["search"].items() if key not in fixed}
     for key in ranges.keys() - model.settings.keys():
