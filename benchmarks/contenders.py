@@ -33,7 +33,8 @@ class Zoo:
 
     def fit(self, data: np.ndarray) -> None:
         frame = pd.DataFrame({"x": data.ravel(), "id": np.arange(len(data)).repeat(data.shape[1])})
-        self.model = ESN(self.units, degree=self.degree, washout=WASHOUT, lags=1, penalty=PENALTY, **SETTINGS)
+        given = SETTINGS | {"lags": 1, "penalty": PENALTY, "select": "one_step"}  # neither side searches
+        self.model = ESN(self.units, degree=self.degree, washout=WASHOUT, **given)
         train(self.model, SeriesData(frame, target="x", id="id" if len(data) > 1 else None, test_size=TEST))
 
     def forecast(self, series: np.ndarray) -> np.ndarray:

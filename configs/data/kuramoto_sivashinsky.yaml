@@ -1,4 +1,4 @@
-# Kuramoto–Sivashinsky: a chaotic field on a ring of 64 points; try model.neighbours=8.
+# Kuramoto–Sivashinsky: a chaotic field on a ring of 64 points; try model.neighbours=16.
 name: kuramoto_sivashinsky
 length: 25000
 seed: 0

@@ -52,7 +52,7 @@ def run(u: np.ndarray, size: float, step: float, transient: float = TRANSIENT) -
 def kuramoto_sivashinsky(
     length: int = 25_000, seed: int = 0, step: float = 0.25, size: float = 22.0, points: int = 64
 ) -> Dataset:
-    """Kuramoto–Sivashinsky: a chaotic field on a ring of 64 points; try model.neighbours=8.
+    """Kuramoto–Sivashinsky: a chaotic field on a ring of 64 points; try model.neighbours=16.
 
     uₜ = −uuₓ − uₓₓ − uₓₓₓₓ on a periodic domain of length `size`, with a row every `step`.
     """
