@@ -137,7 +137,7 @@ def flip_a_bit(path):
         (lambda path: torch.save({KEY: Trap(path.with_name("ran"))}, path), "none of it was run"),
         (edited(lambda c: c[KEY].update(format=FORMAT + 1)), "newer release"),
         (edited(lambda c: c[KEY].update(model="os")), "Unknown model"),
-        (edited(lambda c: c["hyper_parameters"].update(_instantiator="os.system")), "Unknown key"),
+        (edited(lambda c: c["hyper_parameters"].update(_instantiator="os.system")), "unexpected keyword"),
         (edited(lambda c: c["state_dict"].pop("readout")), "damaged"),
         (edited(lambda c: c["state_dict"]["reservoir.starts"].fill_(10**6)), "out of range"),
     ],

@@ -107,7 +107,8 @@ def test_a_readout_that_interpolates_a_short_series_still_has_honest_errors():
 def test_a_short_warm_up_is_enough():
     data = SeriesData("van_der_pol", paths=64, length=1600, noise=0.01)
     model = zoo.fit("rcnf", data, flow_layers=0, **SMALL | {"units": 100})
-    plain = zoo.fit("esn", data, **{key: model.settings[key] for key in ("units", "leak", "input_scale")})
+    same = {key: model.settings[key] for key in ("units", "leak", "input_scale")}
+    plain = zoo.fit("esn", data, select="one_step", **same)
     series = model.schema.features(data.table).view(64, 1600, 2)
     ours, theirs = ((m(series[:, 650:700])[0] - m(series[:, :700])[0][:, -50:])[:, -1].norm() for m in (model, plain))
     assert ours < theirs / 5

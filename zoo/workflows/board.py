@@ -1,10 +1,10 @@
 """What TensorBoard shows of a run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
+from matplotlib.image import imread
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 
@@ -29,10 +29,8 @@ class Board(TensorBoardLogger):
         if self._experiment is not None:
             self.experiment.flush()
 
-    def report(
-        self, settings: Mapping[str, Any], metrics: Mapping[str, float | None], figures: Mapping[str, Figure]
-    ) -> None:
-        """Write the final scores, the figures and the run's row of the HParams table.
+    def report(self, settings: Mapping[str, Any], metrics: Mapping[str, float | None], plots: Iterable[Path]) -> None:
+        """Write the final scores, the saved plots and the run's row of the HParams table.
 
         That table takes its columns from the first experiment record that it finds. With only each run's
         start and end records, it shows the settings of all models.
@@ -46,6 +44,6 @@ class Board(TensorBoardLogger):
                 writer.add_scalar(name, value)
             if value is not None and name in GLANCE:
                 writer.add_scalar(f"at_a_glance/{name.removeprefix('baseline/').replace('/', '_')}", value)
-        for name, figure in figures.items():
-            writer.add_figure(name, figure, close=False)
+        for path in plots:
+            writer.add_image(path.stem, imread(path)[..., :3], dataformats="HWC")
         writer.close()

@@ -4,6 +4,7 @@ import copy
 import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -148,10 +149,14 @@ def _numbers(key: str, value: Any) -> Any:
 def _compose(command: str, groups: Mapping[str, Any]) -> dict[str, Any]:
     for group, name in groups.items():
         check_choice(group, name, choices(group))
+    return copy.deepcopy(_composed(command, tuple(f"{group}={name}" for group, name in groups.items())))
+
+
+@cache
+def _composed(command: str, overrides: tuple[str, ...]) -> Any:
+    """Hydra takes a fifth of a second, and a sweep asks for the same again and again."""
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        composed = hydra_compose(command, [f"{group}={name}" for group, name in groups.items()])
-    config: Any = OmegaConf.to_container(composed)
-    return config
+        return OmegaConf.to_container(hydra_compose(command, list(overrides)))
 
 
 def _assign(config: dict[str, Any], key: str, value: Any) -> None:

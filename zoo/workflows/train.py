@@ -154,5 +154,5 @@ def _report(config: Config, model: Forecaster, data: SeriesData, out: Path, boar
     settings = {"model": model.name, "data": data.name, "seed": config["seed"]}
     for group in ("model", "data", "trainer"):
         settings |= {f"{group}.{k}": v for k, v in config[group].items() if k not in ("name", "path") and v is not None}
-    board.report(settings, metrics, figures)
+    board.report(settings, metrics, [out / f"{name}.png" for name in figures])
     return metrics
