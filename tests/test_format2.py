@@ -1,0 +1,18 @@
+"""What format 2 stored opens in every release. The files in format2/ are never written again."""
+
+import pandas as pd
+import pytest
+from helpers import ROOT
+
+import zoo
+
+STORED = ROOT / "tests/format2"
+FORECASTS = pd.read_csv(STORED / "forecasts.csv")
+
+
+@pytest.mark.parametrize("name", FORECASTS.model.unique())
+def test_a_checkpoint_gives_the_forecasts_that_it_gave(name):
+    table = zoo.load(STORED / f"{name}.ckpt").predict(ROOT / "tests/format1/cases.csv", horizon=3)
+    old = FORECASTS[FORECASTS.model == name].reset_index()
+    assert list(table.forecast) == pytest.approx(list(old.forecast), rel=1e-4)
+    assert list(table.upper - table.lower) == pytest.approx(list(old.upper - old.lower), rel=0.25)
