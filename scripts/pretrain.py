@@ -1,4 +1,7 @@
-"""Train the pretrained models again, and write their cards: python scripts/pretrain.py [NAME ...]"""
+"""Train the pretrained models again, and write their cards: python scripts/pretrain.py [--keep-weights] [NAME ...]
+
+With --keep-weights only their errors are measured again, and the point forecasts stay.
+"""
 
 import json
 import shutil
@@ -8,7 +11,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import zoo
+from datamodules import SeriesData
 from zoo.cli import main
+from zoo.evaluation.generation import score_paths
+from zoo.evaluation.report import evaluate
+from zoo.forecasting.held_out import calibrate
+from zoo.forecasting.seen import fingerprint
 from zoo.resources import CHECKPOINTS
 from zoo.workflows.summary import COLUMNS, number
 
@@ -92,11 +100,25 @@ def card(name: str, recipe: Recipe, metrics: dict[str, float | None]) -> str:
     )
 
 
+def trained(name: str) -> dict[str, float | None]:
+    with tempfile.TemporaryDirectory() as out:
+        if status := main(["train", *RECIPES[name].words.split(), f"out={out}"]):
+            sys.exit(status)
+        shutil.copyfile(Path(out, "model.ckpt"), CHECKPOINTS / f"{name}.ckpt")
+        return json.loads(Path(out, "metrics.json").read_bytes())
+
+
+def calibrated(name: str) -> dict[str, float | None]:
+    model = zoo.load(name)
+    data = SeriesData(model.schema.data)
+    model.seen = [fingerprint(data)]
+    model.calibration = calibrate(model, data)
+    model.save(CHECKPOINTS / f"{name}.ckpt")
+    paths = score_paths(model, data)
+    return evaluate(zoo.load(name), data).metrics | (paths.metrics if paths else {})
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or RECIPES:
-        with tempfile.TemporaryDirectory() as out:
-            if status := main(["train", *RECIPES[name].words.split(), f"out={out}"]):
-                sys.exit(status)
-            shutil.copyfile(Path(out, "model.ckpt"), CHECKPOINTS / f"{name}.ckpt")
-            text = card(name, RECIPES[name], json.loads(Path(out, "metrics.json").read_bytes()))
-            (CHECKPOINTS / f"{name}.md").write_text(text, encoding="utf-8")
+    make = calibrated if "--keep-weights" in sys.argv else trained
+    for name in [word for word in sys.argv[1:] if word != "--keep-weights"] or RECIPES:
+        (CHECKPOINTS / f"{name}.md").write_text(card(name, RECIPES[name], make(name)), encoding="utf-8")

@@ -23,8 +23,13 @@ def test_all_are_tested_small_and_have_a_card():
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_card_states_the_error_on_the_public_data(name):
     model = zoo.load(name)
-    stated = re.search(rf"\| {name} \| ([\d.,]+) \|", pretrained()[name].with_suffix(".md").read_text("utf-8"))[1]
-    assert model.backtest(SeriesData(model.schema.data)).rmse == pytest.approx(float(stated.replace(",", "")), rel=1e-3)
+    card = pretrained()[name].with_suffix(".md").read_text("utf-8")
+    heads, row = (re.search(rf"\| {first} \| (.*) \|", card)[1].split(" | ") for first in ("Test range", name))
+    stated = {head: float(value.replace(",", "")) for head, value in zip(heads, row, strict=True)}
+    forecasts = model.backtest(SeriesData(model.schema.data))
+    table = forecasts.to_frame()
+    assert forecasts.rmse == pytest.approx(stated["RMSE"], rel=1e-3)
+    assert table.actual.between(table.lower, table.upper).mean() == pytest.approx(stated["coverage"], abs=0.015)
 
 
 @pytest.mark.parametrize(
