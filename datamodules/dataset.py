@@ -40,5 +40,5 @@ class Dataset:
     drift: str | None = None
     level: float | None = None
     anomalies: np.ndarray | None = None
-    detection: Mapping[str, float] | None = None
+    detection: Mapping[str, float | str] | None = None
     exponent: float | None = None

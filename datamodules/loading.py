@@ -31,7 +31,7 @@ def option_keys(data: Data) -> list[str]:
     if is_named(data):
         return list(inspect.signature(sources()[str(data)]).parameters)
     keys = inspect.signature(read).parameters
-    return [key for key in keys if key not in ("source", "target", "inputs", "every_column")]
+    return [key for key in keys if key not in ("source", "target", "inputs", "every_column", "uneven")]
 
 
 def check_options(data: Data, options: dict[str, Any]) -> None:
@@ -44,7 +44,14 @@ def check_options(data: Data, options: dict[str, Any]) -> None:
 
 
 def load(
-    data: Data, target: Names = None, inputs: Names = None, seed: int = 0, *, every_column: bool = False, **options: Any
+    data: Data,
+    target: Names = None,
+    inputs: Names = None,
+    seed: int = 0,
+    *,
+    every_column: bool = False,
+    uneven: str = "refuse",
+    **options: Any,
 ) -> Dataset:
     """A data set by name, or from the user's file, frame or array.
 
@@ -55,6 +62,7 @@ def load(
         inputs: The columns that a model reads.
         seed: The seed of a simulation.
         every_column: Without a target, take all of a table's columns of numbers.
+        uneven: What the reader makes of repeated and uneven times.
         options: Settings of the named source, or of the file reader.
     """
     target, inputs = as_names(target), as_names(inputs)
@@ -68,7 +76,7 @@ def load(
         if not isinstance(dataset, Dataset):
             raise UserError(f"data={data} is a gridded field, not a set of series. `zoo detect` takes it.")
     else:
-        return read(data, target, inputs, every_column=every_column, **options)
+        return read(data, target, inputs, every_column=every_column, uneven=uneven, **options)
 
     def spelled(names: Sequence[str] | None) -> tuple[str, ...] | None:
         return tuple(dataset.table.columns[i] for i in dataset.table.locate(names or ())) or None

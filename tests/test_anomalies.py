@@ -73,14 +73,14 @@ def test_sliding_sums_give_the_ridge_fit_of_the_window(name):
     np.testing.assert_allclose(made, x @ weights, atol=1e-7)
 
 
-@pytest.mark.parametrize("window", [0, 120])
-def test_points_one_at_a_time_give_the_batch_result(window):
+@pytest.mark.parametrize("settings", [{"score": "thesis"}, {"window": 120}], ids=["thesis", "window"])
+def test_points_one_at_a_time_give_the_batch_result(settings):
     """So no score can depend on later data."""
     series = hourly(350)
     series.iloc[250] += 15
     series.iloc[[230, 231, *range(265, 280)]] = np.nan
-    whole = zoo.detect(series, normal=200, window=window, lags=6, **SMALL)
-    live = zoo.detect(series[:200], normal=200, window=window, lags=6, **SMALL)
+    whole = zoo.detect(series, normal=200, lags=6, **settings, **SMALL)
+    live = zoo.detect(series[:200], normal=200, lags=6, **settings, **SMALL)
     verdicts = [live.update(value) for value in series[200:]]
     assert verdicts[50].alarm and verdicts[50].time == series.index[250]
     assert np.isnan(verdicts[30].normality) and not verdicts[30].alarm
@@ -88,7 +88,7 @@ def test_points_one_at_a_time_give_the_batch_result(window):
     pd.testing.assert_frame_equal(live.scores, whole.scores, atol=1e-6, check_dtype=False)
     pd.testing.assert_frame_equal(live.anomalies, whole.anomalies, atol=1e-6, check_dtype=False)
     with pytest.raises(UserError, match="one number for each of load"):
-        live.update([1, 2])
+        live.update({"lead": 1})
 
 
 @pytest.mark.parametrize(
@@ -106,10 +106,10 @@ def test_ordinary_series_raise_no_alarm(values):
     [(slice(500, 501), 10), (slice(500, 501), 1e12), (slice(500, None), 6), (slice(500, 530), None)],
     ids=["spike", "wild", "shift", "stuck"],
 )
-def test_a_fault_is_one_event_that_starts_with_it(rows, change):
+def test_under_the_thesis_score_a_fault_is_one_event_that_starts_with_it(rows, change):
     series = hourly()
     series.iloc[rows] = series.iloc[499] if change is None else series.iloc[rows] + change
-    events = zoo.detect(series, **SMALL).anomalies
+    events = zoo.detect(series, score="thesis", **SMALL).anomalies
     assert series.index[500] <= events["start"][0] <= series.index[508] and len(events) <= 1 + (change == 1e12)
 
 
@@ -117,7 +117,7 @@ def test_a_fault_is_one_event_that_starts_with_it(rows, change):
 def test_a_flat_stretch_gives_neither_nan_nor_a_flood(flat):
     values = noise(900)
     values[flat] = 0
-    found = zoo.detect(values, **SMALL)
+    found = zoo.detect(values, score="thesis", **SMALL)
     assert len(found.scores) == 600 and len(found.anomalies) <= 1 and (found.scores["normality"] < 0.01).sum() < 40
 
 
@@ -156,6 +156,11 @@ def test_a_model_that_cannot_roll_is_scored_at_its_own_lead():
         ({"horizon": 400}, "needs a normal stretch"),
         ({"short": 0}, "short=0"),
         ({"alarm": 2}, "alarm=2"),
+        ({"budget": 10}, "budget=10"),
+        ({"budget": 1000, "alarm": 0.1}, "the same threshold"),
+        ({"budget": 1000, "short": 3}, "budget= is no setting of score=thesis"),
+        ({"score": "calibrated", "long": 50}, "long= is no setting"),
+        ({"relearn": True, "window": 100}, "neither window="),
         ({"refit": 5}, "window="),
         ({"tile": 5}, "for the tiles of a field"),
         ({"model": "persistence", "window": 100}, "no sums to update"),

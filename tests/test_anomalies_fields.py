@@ -14,7 +14,7 @@ from datamodules.grids import load_field
 from zoo.anomalies import fields
 from zoo.anomalies.tiles import annual_cycle, tiles
 from zoo.cli import main
-from zoo.models.linear import Linear
+from zoo.models.persistence import Persistence
 
 
 def ripples(frames=160):
@@ -65,7 +65,7 @@ def test_tiles_on_workers_equal_the_serial_result():
 
 
 def test_tiles_keep_the_users_model_class():
-    class Zero(Linear):
+    class Zero(Persistence):
         def forward(self, inputs, state=None):
             outputs, state = super().forward(inputs, state)
             return 0 * outputs, state
@@ -146,6 +146,6 @@ def test_the_command_takes_a_checkpoint_and_writes_the_promised_columns(tmp_path
     assert main([*words, "model=lstm"]) == 2
     assert main(words) == 0
     scores, events = (pd.read_csv(tmp_path / "run" / name) for name in ("scores.csv", "anomalies.csv"))
-    assert list(scores) == ["time", "error", "normality"] and list(events) == ["start", "end", "normality"]
+    assert list(scores) == ["time", "error", "normality"] and list(events)[:3] == ["start", "end", "normality"]
     assert events["start"][0] == 130 and events["normality"].min() == scores["normality"].min()
     assert json.loads((tmp_path / "run" / "metrics.json").read_text())["detect/rows"] == len(scores) == 300

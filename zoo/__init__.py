@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from zoo.anomalies.detection import detect
-    from zoo.storage.registry import load
+    from zoo.loading import load
     from zoo.training.fitting import fit
     from zoo.transitions.forecast import transition
 
@@ -18,7 +18,7 @@ __all__ = ["detect", "fit", "load", "transition"]
 _HOMES = {
     "detect": "anomalies.detection",
     "fit": "training.fitting",
-    "load": "storage.registry",
+    "load": "loading",
     "transition": "transitions.forecast",
 }
 

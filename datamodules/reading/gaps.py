@@ -64,7 +64,7 @@ def _without_empty_ends(rows: Rows, targets: int) -> Rows:
 
 def _on_grid(rows: Rows, clock: Clock, max_gap: int) -> tuple[Rows, np.ndarray]:
     """The rows with empty ones in every short gap, and where a segment starts."""
-    steps = np.rint(np.diff(clock.position(rows.time, rows.time[0]))).astype(np.int64)
+    steps = np.rint(np.diff(clock.position(rows.time, rows.time[0]))).astype(np.int64).clip(1)
     breaks = ~rows.follows | (steps > max_gap + 1)
     counts = np.append(np.where(breaks, 1, steps), 1)
     if (counts == 1).all():

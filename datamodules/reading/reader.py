@@ -17,11 +17,22 @@ from datamodules.reading.columns import choose_values, infer_ids, series_of
 from datamodules.reading.formats import cells_of
 from datamodules.reading.formats.layout import HEAD
 from datamodules.reading.gaps import MAX_GAP, to_table
-from datamodules.reading.numbers import parse_values
+from datamodules.reading.numbers import parse_numbers, parse_values
 from datamodules.reading.reshape import reshape
-from datamodules.reading.rows import Rows, explaining, in_order, refuse_repeats, regular, repeats, resampled, tables_in
+from datamodules.reading.rows import (
+    Rows,
+    explaining,
+    in_order,
+    refuse_repeats,
+    regular,
+    repeats,
+    resampled,
+    tables_in,
+    without_repeats,
+)
 from datamodules.reading.time import localize, parse_time
 from datamodules.reading.time.columns import infer_time
+from datamodules.table import Table
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +47,7 @@ def read(
     id: str | Sequence[str] | None = None,
     *,
     every_column: bool = False,
+    uneven: str = "refuse",
     resample: str | float | None = None,
     aggregate: str | None = None,
     max_gap: int | None = None,
@@ -48,7 +60,7 @@ def read(
     header: int | None = None,
     calendar: str | None = None,
 ) -> Dataset:
-    """Read the user's data. Each keyword but `every_column` is the user's `data.KEY`; None infers it.
+    """Read the user's data. Each keyword but `every_column` and `uneven` is the user's `data.KEY`; None infers it.
 
     Args:
         source: A file; a frame of pandas, polars or Arrow; an xarray object; or an array of [time], [time, columns]
@@ -59,6 +71,9 @@ def read(
         time: The column or columns that give the time, or "none" to count rows.
         id: The column or columns that tell many series apart.
         every_column: Without a target or inputs, take all columns of numbers.
+        uneven: What becomes of repeated and uneven times: `refuse` them, or `take` them with a warning. `leave` is
+            for rows that continue a series whose step is known: none is added or filled, and the clock only says
+            whether there was a time.
         resample: The step to put the rows on: a pandas frequency, or a number for numeric time.
         aggregate: How the rows within one such step are combined; by default their mean.
         max_gap: The most steps in a row that are filled; a longer gap splits the series. By default 10.
@@ -104,7 +119,7 @@ def read(
     columns = {resolved[name]: column for name, column in sources.items()}
 
     cells = _with_times(cells, timed, list(columns.values()))
-    values = np.column_stack([parse_values(cells, column, options) for column in columns.values()])
+    values = np.column_stack([_values(cells, column, options, uneven == "leave") for column in columns.values()])
     index = parse_time(cells, timed, replace(options, missing=None)).rename(None) if timed else None
     used = [*timed, *columns.values()]
     ids = ids or infer_ids(cells, used, index)
@@ -121,11 +136,18 @@ def read(
         more = explaining(cells, used + ids, index, series)
         if not more and not ids and (tables := tables_in(cells, index)) and (resample is None or sheet is not None):
             rows = in_order(Rows(values, index, series, lines).take(_table(cells, tables, sheet)))
+        elif resample is None and (uneven == "leave" or (uneven == "take" and not more and _mostly_distinct(rows))):
+            rows = without_repeats(rows, cells)
         elif resample is None:
             raise refuse_repeats(rows, cells, timed, ids, more)
         elif more and not ids:
             log.warning(f"Rows of the same time are combined. To keep them apart, set {setting('id', more[0])}.")
-    rows, clock = regular(rows, cells) if resample is None else resampled(rows, resample, aggregate or "mean")
+    if resample is not None:
+        rows, clock = resampled(rows, resample, aggregate or "mean")
+    if uneven == "leave":
+        return Dataset(_as_given(rows, list(columns), labels, Clock(1 if timed else None)), chosen)
+    if resample is None:
+        rows, clock = regular(rows, cells, strict=uneven == "refuse")
     if not timed:
         clock = Clock()
     table = to_table(rows, clock, list(columns), len(chosen), labels, MAX_GAP if max_gap is None else max_gap)
@@ -138,6 +160,24 @@ def read(
     timing = f"time: {listed(timed)}, {span}" if timed else "no time column, so rows are counted from 0"
     log.info(f"{cells.origin}: {counted(len(table), 'row')}{count}; {timing}.")
     return Dataset(table, chosen, tuple(dict.fromkeys(resolved[name] for name in given)) or None)
+
+
+def _values(cells: Cells, column: str, options: Options, may_be_empty: bool) -> np.ndarray:
+    """In a few new rows, a sensor may have sent nothing."""
+    empty = may_be_empty and np.isnan(parse_numbers(cells, cells.frame[column], options)).all()
+    return np.full(len(cells.frame), np.nan) if empty else parse_values(cells, column, options)
+
+
+def _mostly_distinct(rows: Rows) -> bool:
+    """Where most times repeat, the rows are rather several series, or a time that lacks its finer part."""
+    return bool(repeats(rows).mean() < 1 / 3)
+
+
+def _as_given(rows: Rows, columns: list[str], ids: Sequence[str] | None, clock: Clock) -> Table:
+    first = np.flatnonzero(np.append(True, ~rows.follows))
+    labels = None if ids is None else tuple(ids[i] for i in rows.series[first].tolist())
+    seen, bounds = ~np.isnan(rows.values), np.append(first, len(rows.values))
+    return Table(np.nan_to_num(rows.values), seen, tuple(columns), rows.time, clock, bounds, labels)
 
 
 def _names(value: Any) -> tuple[str, ...]:

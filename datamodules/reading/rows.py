@@ -122,8 +122,20 @@ def refuse_repeats(rows: Rows, cells: Cells, timed: list[str], ids: list[str], m
     return UserError(f"{found}. {remedy}")
 
 
-def regular(rows: Rows, cells: Cells) -> tuple[Rows, Clock]:
-    """The rows with their step, which they must keep but for gaps."""
+def without_repeats(rows: Rows, cells: Cells) -> Rows:
+    """One row for each time: the mean of those that share it."""
+    first = np.append(True, ~repeats(rows))
+    log.warning(
+        f"{cells.origin}: the time repeats in {counted((~first).sum(), 'row')}, first at "
+        f"{shown(rows.time[first.argmin()])}. Rows of the same time are taken as their mean."
+    )
+    return replace(
+        rows.take(first), values=pd.DataFrame(rows.values).groupby(first.cumsum()).mean().to_numpy(copy=True)
+    )
+
+
+def regular(rows: Rows, cells: Cells, strict: bool = True) -> tuple[Rows, Clock]:
+    """The rows with their step, which they must keep but for gaps, or without `strict` only roughly."""
     if rows.time.dtype.kind in "MO" and not rows.follows.any():
         raise UserError(f"{cells.origin} has one row in each series, and the time step needs two. Add rows.")
     clock, faults = find_step(rows.time, rows.follows)
@@ -133,7 +145,12 @@ def regular(rows: Rows, cells: Cells) -> tuple[Rows, Clock]:
         if not wall_faults.any():
             log.info("The step is regular on the local clock only, so times are given without their zone.")
             return local, wall_clock
-    if faults.any():
+    if faults.any() and not strict:
+        log.warning(
+            f"{cells.origin}: the times are uneven, first at {shown(rows.time[faults.argmax() + 1])}. Each interval "
+            f"counts as the nearest whole number of steps of {clock}, and at least one."
+        )
+    elif faults.any():
         row = faults.argmax()
         raise UserError(
             f"{cells.origin}, {cells.unit} {rows.lines[row + 1]}: the times are uneven. The usual step is {clock}, but "

@@ -49,7 +49,10 @@ def mackey_glass(length: int = 12_000, seed: int = 0, anomaly: float = 0.0) -> D
     values = record("mackey_glass", {"seed": seed, "anomaly": anomaly}, blocks, length)
     starts = np.arange(NORMAL + PERIOD - DURATION, length if anomaly else 0, PERIOD)
     labels = np.column_stack([starts, (starts + DURATION).clip(max=length) - 1])
-    detection = {"normal": NORMAL} if length > NORMAL else None
+    # To the calibrated score, what comes every 400 rows is soon normal.
+    detection: dict[str, float | str] = {"score": "thesis"}
+    if length > NORMAL:
+        detection["normal"] = NORMAL
     return Dataset(
         Table.from_array(values, ["x"], step=1), ("x",), anomalies=labels, detection=detection, exponent=0.006
     )

@@ -13,13 +13,14 @@ from datamodules.dataset import Dataset
 from datamodules.errors import UserError
 from datamodules.grids import is_field, load_field
 from datamodules.loading import as_names, is_named, load
-from datamodules.reading.gaps import MAX_GAP
 from datamodules.splits import series_spans
 from datamodules.table import Table
 from zoo.anomalies.fields import FieldDetection, detect_field
-from zoo.anomalies.learning import Reference, learn, observed, row_in_series
+from zoo.anomalies.learning import Fit, learn, observed, row_in_series
+from zoo.anomalies.monitor import Reference
 from zoo.anomalies.series import Detector
-from zoo.anomalies.settings import KEYS, Settings, normal_rows
+from zoo.anomalies.settings import KEYS, NORMAL_ROWS, THESIS_KEYS, WARM_UP, Settings, normal_rows, score_of
+from zoo.anomalies.statistics import seasons_of
 from zoo.core.forecaster import Forecaster
 from zoo.parallel import Workers
 from zoo.storage import registry
@@ -27,6 +28,7 @@ from zoo.storage import registry
 log = logging.getLogger(__name__)
 
 FIELD_KEYS = ("tile", "overlap", "jobs", "cluster")
+LONGEST_DAY = 1440
 OWN_KEYS = (*KEYS, "labels", *FIELD_KEYS)
 
 
@@ -50,8 +52,8 @@ def detect(
             prefix. `seed` is the model's.
 
     Returns:
-        `scores`, `anomalies` and `metrics`. For series, `update` then scores new points one at a time. For a field
-        there are `normality` for each cell and the map `counts`.
+        `scores`, `anomalies` and `metrics`. For series, `update` then scores new rows, and `save` keeps the state.
+        For a field there are `normality` for each cell and the map `counts`.
     """
     given = {key: settings.pop(key) for key in OWN_KEYS if key in settings}
     if checkpoint is not None:
@@ -66,8 +68,10 @@ def detect(
 def find(
     data: Any, options: dict[str, Any], model: Forecaster, given: Mapping[str, Any], trainer: dict[str, Any] | None
 ) -> Detector | FieldDetection:
-    """`detect`, with the data's `options` apart from the detector's `given` settings. It fits `model` in place."""
+    """`detect`, with the data's `options` apart from the detector's `given` settings."""
     given = {key: value for key, value in given.items() if value is not None}
+    if not model.bound and model.settings.get("select") == "auto":
+        model = model.changed(select="one_step")  # long rollouts are not its job here, and a search is slow
     if is_field(data):
         if "labels" in given:
             raise UserError("labels= names a column of a table, and the data is a field. Leave it out.")
@@ -84,22 +88,24 @@ def find(
     if column is not None:
         labels = _labels(table, data, options, str(column))
     settings = _settings(dataset, given, model)
+    template, reading = model.changed() if settings.relearn else None, _layout(options)
     if model.bound:
-        reference = Reference(
-            table, list(dataset.target), inputs, model, np.ones(len(dataset.target), dtype=bool), settings
-        )
+        fit = Fit.of(model, table, list(dataset.target), inputs, settings.normal)
+        reading = {key: value for key, value in model.schema.reading.items() if key not in ("time", "id")} | reading
     else:
-        reference = learn(model, dataset, settings, trainer)
-        if flat := [name for name, varies in zip(reference.target, reference.modelled, strict=True) if not varies]:
+        fit = learn(model, dataset, settings.normal, trainer)
+        if flat := [name for name, varies in zip(fit.target, fit.modelled, strict=True) if not varies]:
             log.warning("Flat where the model learns, and so forecast to stay as they are: %s.", ", ".join(flat))
-    return Detector(reference, labels, MAX_GAP if options.get("max_gap") is None else options["max_gap"])
+    columns = list(dict.fromkeys([*fit.target, *(inputs if fit.rows == 0 else dataset.inputs or ())]))
+    reference = Reference(fit, settings, table.clock, columns, template, trainer)
+    return Detector.of(reference, table, labels, {} if is_named(data) else reading)
 
 
 def _read(data: Any, options: dict[str, Any], labels: str | None) -> Dataset:
     """Without a target, every column of numbers in the user's data but the labels."""
     if isinstance(data, Dataset) or is_named(data):
         return load(data, **options)
-    dataset = load(data, **options, every_column=True)
+    dataset = load(data, **options, every_column=True, uneven="take")
     target = tuple(name for name in dataset.target if name.casefold() != str(labels).casefold() or labels is None)
     if not target:
         raise UserError(f"labels={labels} is the only column to score. Name the series in data.target.")
@@ -112,19 +118,25 @@ def _read_for(model: Forecaster, data: Any, options: dict[str, Any]) -> tuple[Da
     if schema.fed is None:  # the truth is not among the inputs, and has to be read too
         columns = [*(names["target"] or schema.target), *(names["inputs"] or schema.inputs)]
         data, options = _columns(data, options, columns), names
-    history = model.read(data, **options)
+    history = model.read(data, **options, uneven="take")
     return replace(history.dataset, target=tuple(history.target)), list(history.dataset.target)
 
 
 def _columns(data: Any, options: dict[str, Any], names: list[str]) -> Dataset:
-    return load(data, names, **{key: value for key, value in options.items() if key not in ("target", "inputs")})
+    return load(data, names, uneven="take", **_layout(options))
+
+
+def _layout(options: dict[str, Any]) -> dict[str, Any]:
+    """The reader's settings but for the choice of columns."""
+    return {key: value for key, value in options.items() if key not in ("target", "inputs") and value is not None}
 
 
 def _labels(table: Table, data: Any, options: dict[str, Any], column: str) -> np.ndarray:
     """The runs [first row, last row] in which `column` is not 0. Where it is empty, it is 0."""
     marks = _columns(data, options, [column])
     flagged = np.nan_to_num(observed(marks.table, list(marks.target))[:, 0]) != 0
-    rows = np.flatnonzero(_keys(table).isin(_keys(marks.table)[flagged]))
+    marked = pd.Series(_keys(table).isin(_keys(marks.table)[flagged]), dtype=float).where(table.observed.any(1))
+    rows = np.flatnonzero(marked.ffill() * marked.bfill() > 0)  # a row that is missing altogether splits no run
     runs = np.split(rows, np.flatnonzero((np.diff(rows) > 1) | np.isin(rows[1:], table.bounds)) + 1)
     return np.array([run[[0, -1]] for run in runs if len(run)], dtype=np.int64).reshape(-1, 2)
 
@@ -134,9 +146,14 @@ def _keys(table: Table) -> pd.MultiIndex:
 
 
 def _settings(dataset: Dataset, given: dict[str, Any], model: Forecaster) -> Settings:
-    if "refit" in given and not given.get("window", (dataset.detection or {}).get("window")):
+    table, own = dataset.table, dict(dataset.detection or {})
+    if given.get("score") == "calibrated" or "budget" in given:
+        own = {key: value for key, value in own.items() if key not in ("score", "alarm", *THESIS_KEYS)}
+    if "refit" in given and not given.get("window", own.get("window")):
         raise UserError("refit= is the pace of a sliding window. Give its length too, such as window=500.")
-    table, given = dataset.table, {**(dataset.detection or {}), **given}
+    given = own | given
+    if model.bound and given.setdefault("relearn", False):
+        raise UserError("A fitted model is used as it is. Leave out relearn=, or give model=NAME instead.")
     if model.bound and not model.schema.rolls:
         if "horizon" in given or given.get("window"):
             raise UserError(
@@ -146,7 +163,11 @@ def _settings(dataset: Dataset, given: dict[str, Any], model: Forecaster) -> Set
         given["horizon"] = model.schema.leads[-1]
     lengths = np.array([stop - start for start, stop in series_spans(table)])
     whole = isinstance(given.get("normal"), int)
-    normal = normal_rows(given.get("normal"), int(lengths.max() if whole else np.median(lengths)), model.bound)
+    rows, most = int(lengths.max() if whole else np.median(lengths)), WARM_UP if model.bound else NORMAL_ROWS[-1]
+    if score_of(given) == "calibrated" and (model.bound or given.get("relearn", "window" not in given)):
+        day = int(seasons_of(table.clock)[0])
+        most = day if WARM_UP < day <= min(LONGEST_DAY, rows // 3) else WARM_UP
+    normal = normal_rows(given.get("normal"), rows, most)
     if len(lengths) > 1 and (short := int((lengths <= normal).sum())):
         log.warning("%d of %d series end within the normal stretch of %d rows: no score.", short, len(lengths), normal)
     values = observed(table, list(dataset.target))

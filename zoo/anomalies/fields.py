@@ -65,7 +65,9 @@ def detect_field(
         raise UserError("A checkpoint reads named columns, and a field needs a model for each tile. Give model=NAME.")
     if given.get("joint"):
         raise UserError("joint=true is for the columns of a series. A field is scored cell by cell.")
-    pieces, normal = tiles(field.shape[1:], size, overlap), normal_rows(given.get("normal"), len(field.time), False)
+    if given.setdefault("score", "thesis") != "thesis" or "budget" in given:
+        raise UserError("A field has the thesis's score. Leave out score= and budget=, and set alarm= instead.")
+    pieces, normal = tiles(field.shape[1:], size, overlap), normal_rows(given.get("normal"), len(field.time))
     if normal == len(field.time):
         raise UserError(f"normal={given['normal']} leaves no frame to score. Lower it.")
     settings = Settings.of(given, normal, _sample(field, pieces, normal))
@@ -119,7 +121,9 @@ class _Survey:
         return np.unravel_index(np.array(cells, dtype=np.int64), self.counts.shape)
 
     def figures(self, prefix: str) -> Figures:
-        figures = measure(prefix, self.events, self.error, self.field.anomalies, self.settings.tolerance)
+        figures = measure(
+            prefix, self.events, self.error, self.normality, self.field.anomalies, self.settings.tolerance
+        )
         if (region := self.field.region) is not None and self.field.anomalies is not None:
             figures[f"{prefix}/iou"] = overlap_of_top(self.counts, region)
             start = self.field.anomalies[0, 0]

@@ -1,24 +1,25 @@
-"""Following one series as it arrives: forecasts, their errors, and the score. Any cut into blocks gives the same."""
+"""Following series as they arrive: from rows to forecasts, errors, scores and events."""
 
-import copy
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
-from typing import NamedTuple
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+import pandas as pd
 
-from zoo.anomalies.normality import Normality
-from zoo.anomalies.origins import forecasts_from
+from datamodules.clock import Clock
+from datamodules.splits import series_spans
+from datamodules.table import Table
+from zoo.anomalies.events import EventLog
+from zoo.anomalies.learning import Fit, observed, rows_of
+from zoo.anomalies.normality import Thesis
+from zoo.anomalies.relearning import Relearning
+from zoo.anomalies.rollouts import ROWS, MovingMean, Rollouts
 from zoo.anomalies.settings import Settings
-from zoo.anomalies.sliding import SlidingRidge
+from zoo.anomalies.statistics import seasons_of
+from zoo.anomalies.surprise import Surprise
 from zoo.core.forecaster import Forecaster
-from zoo.forecasting.contract import State
-
-ROWS, VALUES = 1024, 2**20
-"""A block has at most so many origins, and forecast values."""
-FLOOR = 0.02
-"""The least spread of errors, as a share of the series' mean step, for each step of lead."""
 
 
 class Trace(NamedTuple):
@@ -44,122 +45,99 @@ class Trace(NamedTuple):
             return np.nansum(self.error, 1) / np.isfinite(self.error).sum(1), np.fmin.reduce(self.normality, 1)
 
 
-class Scorer:
-    """Keeps forecasts until their time comes, and scores each row against all that were made for it.
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """What all the series of a detector start from.
 
-    The normality is the lower of two: that of the mean error over the leads, in the short window, and that of the
-    shortest lead's error alone, which keeps a spike from being averaged away.
+    Attributes:
+        fit: The model of the normal stretch, whose units the errors keep.
+        settings: Those of the detector.
+        clock: The time step.
+        columns: The targets, then any further inputs.
+        template: A model that is not fitted, if the series are to go on learning.
+        trainer: Arguments of Lightning's Trainer for that.
     """
 
-    def __init__(
-        self, columns: int, leads: np.ndarray, settings: Settings, encode: Callable[[np.ndarray], np.ndarray]
-    ) -> None:
-        self.leads, self.encode = leads, encode
-        self.joint = settings.joint
-        self.lasting, self.sudden = (
-            Normality(1 if self.joint else columns, short, settings.long, settings.alarm)
-            for short in (settings.short, 1)
-        )
-        self.pending = np.full((leads[-1], len(leads), columns), np.nan)
-        self.last, self.missed = np.full(columns, np.nan), np.zeros(columns, dtype=np.int64)
+    fit: Fit
+    settings: Settings
+    clock: Clock
+    columns: list[str]
+    template: Forecaster | None = None
+    trainer: dict[str, Any] | None = None
 
-    def __call__(self, paths: np.ndarray, actual: np.ndarray, fresh: bool, normal: bool) -> Trace:
-        """Score `actual` [rows, columns], at which `paths` [rows, leads, columns] were forecast.
-
-        The rows are `fresh` after a break, and `normal` during the warm-up.
-        """
-        if fresh:
-            self.pending[:], self.last[:], self.missed[:] = np.nan, np.nan, 0
-        rows, reach = np.arange(len(actual))[:, None], len(self.pending)
-        paths = np.concatenate([self.pending, paths])
-        due, self.pending = paths[reach + rows - self.leads, np.arange(len(self.leads))], paths[-reach:].copy()
-        z = self.encode(actual)
-        # After k missing values a forecast reaches k steps further, and errs more, as a random walk's would.
-        latest = np.maximum.accumulate(np.vstack([-1 - self.missed, np.where(np.isnan(z), -np.inf, rows)]))
-        errors = np.abs(self.encode(due) - z[:, None]) / np.sqrt(rows - latest[:-1])[:, None]
-        error, floors = errors.mean(1), FLOOR * np.nan_to_num(np.abs(np.diff(z, axis=0, prepend=self.last[None])))
-        self.last, self.missed = z[-1], (len(z) - 1 - latest[-1]).astype(np.int64)
-        if self.joint:
-            errors, floors = errors.mean(2, keepdims=True), floors.mean(1, keepdims=True)
-        lasting = self.lasting(errors.mean(1), floors * self.leads.mean(), normal)
-        scores = np.fmin(lasting, self.sudden(errors[:, 0], floors * self.leads[0], normal))
-        blank = np.where(np.isnan(scores + error) | normal, np.nan, 0)
-        return Trace(due[:, [0, -1]] + blank[:, None], error + blank, scores + blank)
+    def follow(
+        self, table: Table, baseline: bool = False, advance: Callable[[int], object] = int
+    ) -> tuple[Trace, list["Monitor"]]:
+        """Score every row. Also gives each series' monitor, ready for more; `advance` hears of rows that are done."""
+        traces, monitors = [], []
+        for start, stop in series_spans(table):
+            monitors.append(Monitor(self, baseline))
+            for rows in pairwise(table.bounds[(start <= table.bounds) & (table.bounds <= stop)]):
+                traces.append(monitors[-1].feed(rows_of(table, slice(*rows)), True, advance))
+        return Trace.joined(traces), monitors
 
 
 class Monitor:
-    """A model at work on one series.
+    """Follows one series; as a `baseline`, with a moving mean for the model. Any cut into blocks gives the same."""
 
-    Args:
-        model: A fitted model, or None if it would have no column to forecast.
-        modelled: A mask of the columns that the model forecasts. The others are forecast to stay as they are, and
-            so is any column in a rollout that diverges.
-        settings: The horizon and the windows.
-        settle: The rows after a start or a break in which the model's state forms.
-        first: The first row whose error the model has not been fitted on.
-    """
+    STORED = ("rollouts", "scorer", "relearning", "events", "row", "origin")
 
-    def __init__(
-        self, model: Forecaster | None, modelled: np.ndarray, settings: Settings, settle: int, first: int
-    ) -> None:
-        self.modelled, self.settings, self.settle, self.first = modelled, settings, settle, first
-        self.model, self.sliding = model, None
-        if model is not None and settings.window:
-            self.model = copy.deepcopy(model)
-            self.sliding = SlidingRidge(self.model, settings.window, settings.refit, min(settings.window, first) // 2)
-        self.leads = np.array(
-            range(1, settings.horizon + 1) if model is None or model.schema.rolls else model.schema.leads
+    def __init__(self, reference: Reference, baseline: bool = False) -> None:
+        fit, settings, self.seasons = reference.fit, reference.settings, seasons_of(reference.clock)
+        self.reference, self.settings, self.events = reference, settings, EventLog(fit.target, settings.gap)
+        self.rollouts = MovingMean(fit, settings) if baseline else Rollouts(fit, settings, fit.encode, settings.normal)
+        self.scorer = (
+            Thesis(len(fit.target), self.rollouts.leads, settings)
+            if settings.score == "thesis"
+            else Surprise(len(fit.target), self.seasons, settings)
         )
-        self.scorer = Scorer(len(modelled), self.leads, settings, self.encode)
-        self.state: State | None = None
-        self.row = self.age = 0
-        self.expected = np.full(len(modelled), np.nan)
+        self.relearning = None
+        if reference.template is not None and not baseline:
+            self.relearning = Relearning(fit, reference.template, reference.columns, settings, reference.trainer)
+        self.row, self.origin = 0, pd.Index([])
 
-    def feed(self, features: torch.Tensor, actual: np.ndarray, fresh: bool = False) -> Trace:
-        """Take the next rows: the model's features, and `actual` [rows, columns], which is NaN where unobserved."""
-        if fresh:
-            self.state, self.age = None, 0
-        gaps, traces, start = np.flatnonzero(np.isnan(actual).any(1)), [], 0
-        while start < len(actual):
-            # A block ends where the warm-up changes, a refit is due, or a missing value needs the last forecast.
-            rooms = [len(actual) - start, ROWS, max(1, VALUES // self.scorer.pending[0].size)]
-            rooms += [mark - self.row for mark in (self.first_origin, self.settings.normal) if mark > self.row]
-            rooms += [*(gaps[np.searchsorted(gaps, start, side="right") :][:1] - start)]
-            stop = start + int(min(rooms + ([self.sliding.room] if self.sliding else [])))
-            traces.append(self._block(features[start:stop], actual[start:stop]))
-            start = stop
+    def feed(self, table: Table, fresh: bool, advance: Callable[[int], object] = int) -> Trace:
+        """Take the next rows, which are unbroken, and `fresh` after a break."""
+        traces, start, length = [], 0, max(16, min(ROWS, 2**16 // len(self.reference.fit.target)))
+        while start < len(table):
+            rooms = [length, len(table) - start, self.settings.normal - self.row]
+            if (again := self.relearning) is not None and isinstance(self.scorer, Surprise):
+                if again.rows >= again.due:
+                    encode = self.reference.fit.encode
+                    self.rollouts = again.refit(self.reference.clock, encode, self.scorer) or self.rollouts
+                rooms.append(again.due - again.rows)
+            rows = min(room for room in rooms if room > 0)
+            traces.append(self._block(rows_of(table, slice(start, start + rows)), fresh and not start))
+            start += rows
+            advance(rows)
         return Trace.joined(traces)
 
-    def encode(self, values: np.ndarray) -> np.ndarray:
-        """Values [..., columns] in the model's standardised units, which go on below a floor of zero."""
-        z = values.copy()
-        if self.model is not None:
-            scaler, own = self.model.target_scaler, torch.from_numpy(values[..., self.modelled])
-            z[..., self.modelled] = (scaler.encode(own) - (scaler.floor - own).clamp(min=0) / scaler.deviation).numpy()
-        return z
+    def accept(self, columns: list[int]) -> int:
+        """Close the open events of these columns, and learn the state that they show. Gives their number."""
+        began = self.scorer.open
+        if not (columns := [column for column in columns if began[column] >= 0]):
+            return 0
+        for column in columns:
+            self.scorer.accept(column)
+        if self.relearning is not None:
+            self.relearning.restart(self.row - int(began[columns].min()), columns)
+        return len(columns)
 
-    @property
-    def first_origin(self) -> int:
-        return self.first - int(self.leads[-1])
-
-    def _block(self, features: torch.Tensor, actual: np.ndarray) -> Trace:
-        normal, needed = self.row < self.settings.normal, self.row >= self.first_origin
-        values = actual.copy()
-        values[0] = np.where(np.isnan(actual[0]), self.expected, actual[0])
-        paths = values[:, None].repeat(len(self.leads), 1)
-        if (model := self.model) is not None:
-            before = self.state
-            if model.schema.rolls and before is not None and np.isnan(actual[0]).any():
-                features, guess = features.clone(), torch.from_numpy(values[0, self.modelled])
-                features[0, model.schema.fed] = guess.where(guess.isfinite(), features[0, model.schema.fed])
-            with model.held_out() if normal and self.sliding is None else nullcontext():
-                made, self.state = forecasts_from(model, features, before, len(self.leads) if needed else 1)
-            paths[..., self.modelled] = np.where(made.isfinite(), made, paths[..., self.modelled])
-            if self.sliding is not None:
-                settled = (self.age + np.arange(len(actual)) >= self.settle)[:, None]
-                self.sliding.add(features, before, np.where(settled, actual, np.nan)[:, self.modelled])
-        self.expected = paths[-1, 0].copy()
-        paths[: max(0, self.settle - 1 - self.age) if needed else None] = np.nan
-        trace = self.scorer(paths, actual, not self.age, normal)
-        self.row, self.age = self.row + len(actual), self.age + len(actual)
-        return trace
+    def _block(self, table: Table, fresh: bool) -> Trace:
+        errors, normal = self.rollouts(table, fresh), self.row < self.settings.normal
+        error, clock = errors.by_lead.mean(1), self.reference.clock
+        self.origin = self.origin if len(self.origin) else table.time[[0]]
+        steps = clock.position(table.time, self.origin[0])
+        if isinstance(self.scorer, Thesis):
+            verdicts = self.scorer(errors, steps, normal)
+        else:
+            places = self.row + np.arange(len(table))
+            if self.seasons[0]:  # by the local clock, which people and their machines follow
+                places = np.rint(clock.position(table.time) - clock.position(self.origin)).astype(np.int64)
+            verdicts, seasonal = self.scorer(observed(table, self.reference.fit.target), errors, places)
+            if self.relearning is not None:
+                self.relearning.add(table, fresh, error, seasonal, verdicts.onset >= 0)
+        self.events.add(table.time, steps, verdicts)
+        self.row += len(table)
+        blank = 0 * verdicts.normality
+        return Trace(errors.forecast + blank[:, None], error + blank, verdicts.normality)

@@ -1,14 +1,62 @@
-"""From forecast errors to a score of normality that uses only the past."""
+"""The score of Heim, "Automated anomaly detection in chaotic time series", made to use only the past."""
 
 import math
 
 import numpy as np
 
 from datamodules.jit import jit
+from zoo.anomalies.events import Verdicts
+from zoo.anomalies.rollouts import FLOOR, Errors
+from zoo.anomalies.settings import Settings
+from zoo.anomalies.statistics import FORECAST
 
 FEWEST = 5
 """Errors in the long window before there is a score."""
 ERROR, MEAN, ALARM = 0, 1, 2
+
+
+class Thesis:
+    """Scores one series, a block of rows at a time. Alarms in any columns that follow closely are one event.
+
+    The normality is the lower of two: that of the mean error over the leads, in the short window, and that of the
+    shortest lead's error alone, which keeps a spike from being averaged away.
+    """
+
+    STORED = ("lasting", "sudden", "row", "began", "alarmed", "now")
+
+    def __init__(self, columns: int, leads: np.ndarray, settings: Settings) -> None:
+        self.columns, self.leads, self.settings = columns, leads, settings
+        self.lasting, self.sudden = (
+            Normality(1 if settings.joint else columns, short, settings.long, settings.alarm)
+            for short in (settings.short, 1)
+        )
+        self.row, self.began, self.alarmed, self.now = 0, -1, -math.inf, 0.0
+
+    def __call__(self, errors: Errors, steps: np.ndarray, normal: bool) -> Verdicts:
+        """Score rows that lie so many `steps` into the series, and are `normal` during the warm-up."""
+        by_lead, floors, error = errors.by_lead, FLOOR * errors.steps, errors.by_lead.mean(1)
+        if self.settings.joint:
+            by_lead, floors = by_lead.mean(2, keepdims=True), floors.mean(1, keepdims=True)
+        lasting = self.lasting(by_lead.mean(1), floors * self.leads.mean(), normal)
+        scores = np.fmin(lasting, self.sudden(by_lead[:, 0], floors * self.leads[0], normal))
+        verdicts = Verdicts.blank(error.shape)
+        verdicts.normality[:] = scores + np.where(np.isnan(error) | normal, np.nan, 0)
+        for row in np.flatnonzero((verdicts.normality < self.settings.alarm).any(1)):
+            if steps[row] - self.alarmed > self.settings.gap + 0.5:
+                self.began = self.row + int(row)
+            column, self.alarmed = np.lexsort([-error[row], verdicts.normality[row]])[0], float(steps[row])
+            verdicts.onset[row, column], verdicts.kind[row, column] = self.began, FORECAST
+        self.row, self.now = self.row + len(error), float(steps[-1])
+        return verdicts
+
+    @property
+    def open(self) -> np.ndarray:
+        """The row at which the event began that the next alarm would join, or −1, for each column."""
+        return np.full(self.columns, self.began if self.now + 1 - self.alarmed <= self.settings.gap + 0.5 else -1)
+
+    def accept(self, column: int) -> None:
+        """Close the event. A lasting change becomes this score's new normal by itself."""
+        self.alarmed = -math.inf
 
 
 class Normality:
@@ -25,6 +73,8 @@ class Normality:
     - Alarms are left out of the long window, so that they do not hide the next. Once they fill a quarter of it
       they are the new normal, and count.
     """
+
+    STORED = ("recent", "seen", "totals")
 
     def __init__(self, columns: int, short: int, long: int, alarm: float) -> None:
         self.short, self.alarm = short, float(alarm)

@@ -38,6 +38,8 @@ class SlidingRidge:
         sums: Those of the rows in the window, which is a whole number of batches.
     """
 
+    STORED = ("window", "waiting", "last", "record", "weights")
+
     def __init__(self, model: Forecaster, window: int, every: int, least: int) -> None:
         if not isinstance(model, LinearReadout):
             raise UserError(
@@ -61,6 +63,26 @@ class SlidingRidge:
     def room(self) -> int:
         """The rows that can be taken before a refit may be due."""
         return self.every - len(self.waiting)
+
+    @property
+    def weights(self) -> Tensor:
+        return self.model.step_weights()
+
+    @weights.setter
+    def weights(self, weights: Tensor) -> None:
+        self.model.set_step_weights(weights)
+
+    @property
+    def window(self) -> list[Tensor]:
+        """The batches. Setting them makes their sums anew."""
+        return list(self.batches)
+
+    @window.setter
+    def window(self, batches: list[Tensor]) -> None:
+        self.batches = deque(batches)
+        if batches:
+            self.sums = self._sums(torch.cat(batches))
+            self.ridge = Ridge(self.sums)
 
     @torch.no_grad()
     def add(self, features: Tensor, state: State | None, actual: np.ndarray) -> None:

@@ -14,7 +14,9 @@ from datamodules.clock import Clock
 from datamodules.dataset import Dataset
 from datamodules.table import Table
 from zoo.anomalies.learning import learn
-from zoo.anomalies.monitor import Scorer, Trace
+from zoo.anomalies.monitor import Reference
+from zoo.anomalies.normality import Thesis
+from zoo.anomalies.rollouts import Pending
 from zoo.anomalies.settings import Settings
 from zoo.core.forecaster import Forecaster
 from zoo.models.linear import Linear
@@ -93,12 +95,13 @@ def score_tile(task: Task) -> Outcome:
     chosen = {key: value for key, value in AUTO.items() if task.model.settings.get(key) == "auto"}
     # With gaps such as clouds no frame is complete, so the fit has to take filled values as they are.
     complete = Dataset(replace(table, observed=np.ones_like(table.observed)), names)
-    reference = replace(learn(task.model.changed(**chosen), complete, settings, task.trainer), table=table)
-    trace, _ = reference.follow()
+    fit = learn(task.model.changed(**chosen), complete, settings.normal, task.trainer)
+    reference = Reference(fit, settings, task.clock, list(names))
+    trace, _ = reference.follow(table)
     normality = np.maximum(trace.normality, univariate_normality(filled, actual, settings))
     columns = {"forecast": trace.forecast[:, 1], "error": trace.error, "normality": normality}
     if task.baseline:
-        naive = reference.moving_mean()
+        naive, _ = reference.follow(table, baseline=True)
         columns |= {"naive_error": naive.error, "naive_normality": naive.normality}
 
     def gridded(values: np.ndarray) -> np.ndarray:
@@ -129,16 +132,22 @@ def univariate_normality(filled: np.ndarray, actual: np.ndarray, settings: Setti
     early = filled[: settings.normal]
     z = ((filled - early.mean(0)) / np.where(np.ptp(early, axis=0) > 0, early.std(0), 1)).T
     cells = Dataset(Table.from_array(z[:, : settings.normal, None], ["cell"]), ("cell",))
-    reference = learn(Linear(transform="none", nonnegative=False), cells, settings)
+    fit = learn(Linear(transform="none", nonnegative=False), cells, settings.normal)
     paths = z.copy()
-    if (model := reference.model) is not None:
+    if (model := fit.model) is not None:
         with torch.no_grad(), model.held_out():
             paths = np.concatenate([model(part)[0][..., 0, 0] for part in torch.from_numpy(z[..., None]).split(16)])
-    paths[:, : reference.first - 1] = np.nan
-    scorer = Scorer(len(z), np.ones(1, dtype=int), replace(settings, alarm=settings.alarm**0.25), np.copy)
-    ahead, truth, normal = paths.T[:, None], np.where(np.isnan(actual), np.nan, z.T), settings.normal
-    traces = [scorer(ahead[:normal], truth[:normal], True, True), scorer(ahead[normal:], truth[normal:], False, False)]
-    return np.nan_to_num(Trace.joined(traces).normality) ** 4
+    paths[:, : fit.first - 1] = np.nan
+    leads, truth = np.ones(1, dtype=int), np.where(np.isnan(actual), np.nan, z.T)
+    pending, score = (
+        Pending(len(z), leads, np.copy),
+        Thesis(len(z), leads, replace(settings, alarm=settings.alarm**0.25)),
+    )
+    parts = [
+        score(pending(paths.T[rows, None], truth[rows], False), rows, rows[0] == 0).normality
+        for rows in np.split(np.arange(len(truth)), [settings.normal])
+    ]
+    return np.nan_to_num(np.concatenate(parts)) ** 4
 
 
 def annual_cycle(values: np.ndarray, normal: int, year: float) -> np.ndarray:

@@ -10,29 +10,33 @@ from matplotlib.figure import Figure
 
 from datamodules.field import ALL
 from zoo.anomalies.fields import FieldDetection
-from zoo.anomalies.learning import observed
-from zoo.anomalies.series import Detector
+from zoo.anomalies.monitor import Trace
+from zoo.anomalies.series import Detector, Run
 from zoo.plots.style import BASELINE, EXTREME, MODEL, TRUTH, literal, panels, time_axis
 
 LOWEST = 1e-6
 """Lower scores are drawn as this."""
-COLUMNS, POINTS, EVENTS = 3, 4000, 300
-"""The most columns, points of a line, and events that are drawn."""
+COLUMNS, POINTS, EVENTS, NAMED = 3, 1500, 300, 12
+"""The most columns, points of a line, events that are drawn, and events that are named."""
+STRETCHES = 400
 LAND = "#cccccc"
+PLATE = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
 
 
 def series_figures(found: Detector, title: str) -> dict[str, Figure]:
-    """The series with the worst event: its whole record, and that event from close by."""
-    error, normality = found.trace.summary()
-    worst = int(np.lexsort([-np.nan_to_num(error), np.nan_to_num(normality, nan=2)])[0])
-    name, rows = next((name, rows) for name, rows in found.spans.items() if rows.start <= worst < rows.stop)
+    """Of the rows that were scored last, the series with the worst event: all of it, and that event from close by."""
+    lowest = {name: np.nan_to_num(run.trace.summary()[1], nan=2) for name, run in found.latest.items()}
+    if not lowest or min(map(len, lowest.values())) < 2 or min(map(np.min, lowest.values())) > 1:
+        return {}
+    name = min(lowest, key=lambda name: lowest[name].min())
+    run, worst = found.latest[name], int(lowest[name].argmin())
     events, title = found.anomalies, title if name is None else f"{title}, series {name}"
     events = events if name is None else events[events["id"] == name]
-    figures = {"scores": _series(found, rows, events, title)}
-    if len(events):
+    figures = {"scores": _series(found, run, slice(0, len(run.time)), events, title)}
+    if lowest[name][worst] < found.settings.alarm:
         reach = max(100, 10 * found.settings.horizon)
-        near = slice(max(rows.start, worst - reach), min(rows.stop, worst + reach))
-        figures["event"] = _series(found, near, events, f"{title}: the least normal event")
+        near = slice(max(0, worst - reach), min(len(run.time), worst + reach))
+        figures["event"] = _series(found, run, near, events, f"{title}: the least normal event")
     return figures
 
 
@@ -71,35 +75,47 @@ def field_figures(found: FieldDetection, title: str) -> dict[str, Figure]:
     return {"map": counts, "scores": scores, "event": event, "section": section}
 
 
-def _series(found: Detector, rows: slice, events: pd.DataFrame, title: str) -> Figure:
-    reference, trace = found.reference, found.trace
-    time, actual = reference.table.time[rows], observed(reference.table, reference.target)[rows]
-    shown = np.sort(np.argsort(np.fmin.reduce(trace.normality[rows]), kind="stable")[:COLUMNS])
+def _series(found: Detector, run: Run, rows: slice, events: pd.DataFrame, title: str) -> Figure:
+    time, trace, names = run.time[rows], Trace(*(part[rows] for part in run.trace)), found.reference.fit.target
+    events = events[(events["end"] >= time[0]) & (events["start"] <= time[-1])].nsmallest(EVENTS, "normality")
+    unnamed = ~np.isin(names, events["column"][:NAMED])
+    shown = np.sort(np.lexsort([np.fmin.reduce(trace.normality), unnamed])[:COLUMNS])
     figure, axes = panels(len(shown) + 2, size=(11, 2.1), sharex=True)
     for axis, column in zip(axes, shown, strict=False):
-        _line(axis, time, actual[:, column], color=TRUTH, label="truth")
+        _line(axis, time, run.actual[rows, column], color=TRUTH, label="truth")
         limits = axis.get_ylim()
-        label = f"forecast, {found.settings.horizon} steps before"
-        _line(axis, time, trace.forecast[rows, 1, column], color=MODEL, label=label)
-        axis.set(ylabel=literal(reference.target[column]), ylim=limits)
-    error, normality = trace.summary()
-    _scores(axes[-2:], time, error[rows], normality[rows], found.settings.alarm)
-    events = events[(events["end"] >= time[0]) & (events["start"] <= time[-1])].nsmallest(EVENTS, "normality")
-    _shade(axes, events["start"], events["end"])
-    if found.labels is not None:
-        starts = found.labels[(rows.start <= found.labels[:, 0]) & (found.labels[:, 0] < rows.stop), 0]
-        marks = reference.table.time[starts], np.full(len(starts), 0.97)
-        label = "labelled start" if len(starts) else ""
-        axes[0].plot(*marks, "v", color=BASELINE, transform=axes[0].get_xaxis_transform(), label=label)
+        if len(time) <= POINTS:  # further out it would only cover the truth
+            label = f"forecast, {found.settings.horizon} steps before"
+            _line(axis, time, trace.forecast[:, 1, column], color=MODEL, label=label)
+        axis.set(ylabel=literal(names[column]), ylim=limits)
+        _shade([axis], *(events[edge][events["column"] == names[column]] for edge in ("start", "end")))
+    _scores(axes[-2:], time, *trace.summary(), found.settings.alarm)
+    _shade(axes[-2:], events["start"], events["end"])
+    _name(axes[-1], events[:NAMED].sort_values("start"), time, len(names) > 1)
+    if len(starts := run.labels[(rows.start <= run.labels) & (run.labels < rows.stop)]):
+        marks = run.time[starts], np.full(len(starts), 0.97)
+        axes[0].plot(*marks, "v", color=BASELINE, transform=axes[0].get_xaxis_transform(), label="labelled start")
     axes[0].set_xlim(time[0], time[-1])
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    keys = {label: handle for axis in axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)}
+    figure.legend(keys.values(), keys.keys(), loc="outside lower center", ncols=5, frameon=False)
     figure.suptitle(literal(title))
     return figure
 
 
+def _name(axis: Any, events: pd.DataFrame, time: pd.Index, many: bool) -> None:
+    """Each event's kind beside its start, on lines that take turns."""
+    for number, event in enumerate(events.to_dict("records")):
+        start = max(event["start"], time[0])
+        text = event["kind"] + f" in {event['column']}" * many + " (open)" * event["open"]
+        side = -1 if time.searchsorted(start) > 0.85 * len(time) else 1
+        place = {"xycoords": axis.get_xaxis_transform(), "textcoords": "offset points", "xytext": (3 * side, 0)}
+        style = {"color": EXTREME, "fontsize": 8, "ha": "left" if side > 0 else "right", "bbox": PLATE}
+        axis.annotate(literal(text), (float(axis.convert_xunits(start)), 0.1 + 0.12 * (number % 4)), **place, **style)
+
+
 def _scores(axes: Any, time: pd.Index, error: np.ndarray, normality: np.ndarray, alarm: float) -> None:
     _line(axes[0], time, error, color=MODEL)
-    wide = np.nanmax(error, initial=0) > 100 * np.nanmedian(error) > 0
+    wide = np.isfinite(error).any() and np.nanmax(error) > 100 * np.nanmedian(error) > 0
     axes[0].set(ylabel="error", yscale="log" if wide else "linear")
     _line(axes[1], time, normality.clip(min(LOWEST, alarm / 10)), color=TRUTH)
     axes[1].axhline(alarm, color=EXTREME, linestyle="--", linewidth=0.8)
@@ -107,13 +123,16 @@ def _scores(axes: Any, time: pd.Index, error: np.ndarray, normality: np.ndarray,
     time_axis(axes[1], time)
 
 
-def _line(axis: Any, time: pd.Index, values: np.ndarray, **style: Any) -> None:
-    """A long line is drawn through the lowest and highest value of each stretch, so that no spike is lost."""
-    if (step := len(values) // POINTS) > 1:
-        starts = np.arange(0, len(values), step)
-        ends = [extreme.reduceat(values, starts) for extreme in (np.fmin, np.fmax)]
-        time, values = time[starts.repeat(2)], np.column_stack(ends).ravel()
-    axis.plot(time, values, linewidth=0.7, **style)
+def _line(axis: Any, time: pd.Index, values: np.ndarray, color: str, label: str = "") -> None:
+    """A long line becomes the median of each stretch, in a pale band from its lowest to its highest value."""
+    if len(values) <= POINTS:
+        axis.plot(time, values, linewidth=0.7, color=color, label=label)
+        return
+    step = -(-len(values) // STRETCHES)
+    stretches = pd.Series(values).groupby(np.arange(len(values)) // step)
+    time, band = time[::step], label and f"{label}: lowest to highest"
+    axis.fill_between(time, stretches.min(), stretches.max(), color=color, alpha=0.25, step="mid", lw=0.6, label=band)
+    axis.plot(time, stretches.median(), linewidth=0.7, color=color, label=label and f"median of {step:,} rows")
 
 
 def _shade(axes: Any, starts: Any, ends: Any) -> None:
