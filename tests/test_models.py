@@ -11,6 +11,8 @@ from scipy.linalg import lstsq
 import zoo
 from datamodules import SeriesData, UserError
 from datamodules.splits import TRAIN, VAL
+from zoo.models.esn import ESN
+from zoo.models.linear import Linear
 from zoo.storage.registry import create
 from zoo.training.trainer import train
 
@@ -197,3 +199,22 @@ def test_columns_under_other_names(caplog):
     assert "only candidate, 'casos'" in caplog.text
     with pytest.raises(UserError, match="no dates"):
         model.predict(weekly()[["cases"]])
+
+
+@pytest.mark.parametrize("base", [Linear, ESN])
+def test_a_rollout_goes_through_a_subclass_forward(base):
+    class Capped(base):
+        def forward(self, inputs, state=None):
+            outputs, state = super().forward(inputs, state)
+            return outputs.clamp(max=0.5), state
+
+    wave = np.sin(np.arange(300) / 3)
+    assert zoo.fit(Capped(select="one_step"), wave).predict(wave, 40).forecast.max() == 0.5
+
+
+def test_a_day_of_short_steps_is_forecast_from_the_day_before():
+    steps = np.arange(96 * 21)
+    load = 20 + 60 * ((steps % 96 >= 36) & (steps % 96 < 68)) + np.random.default_rng(0).standard_normal(len(steps))
+    series = pd.Series(load, pd.date_range("2024-01-01", periods=len(steps), freq="15min"), name="load")
+    forecast = zoo.fit("linear", series[:-96]).predict(series[:-96], 96).forecast
+    assert np.abs(forecast.to_numpy() - load[-96:]).mean() < 1.2  # the noise alone gives 0.8

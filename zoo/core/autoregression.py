@@ -61,7 +61,8 @@ class Autoregression(Forecaster):
     on a short, noisy series, and forecasts follow the data beyond the range that was seen in training.
 
     Args:
-        lags: Past steps in the linear path. `auto` takes 16, or two short seasons, and fewer for little data.
+        lags: Past steps in the linear path. `auto` takes 16, or two short seasons, or a day of short steps
+            where there are eight days, and fewer for little data.
         harmonics: Sine and cosine pairs for each calendar cycle that the training range covers twice.
         increments: Learn the change from the last value, for targets that are among the inputs.
         penalty: The ridge penalty; `auto` chooses it on the validation range.
@@ -137,6 +138,8 @@ class Autoregression(Forecaster):
             season = table.clock.season or 0
             wanted = max(16, 2 * season + 1 if season <= 31 else 0)
             lags = max(1, min(wanted, longest // 4, 128 // self.columns))
+            if len(table.clock.periods) == 3 and 31 < season <= min(longest // 8, 600 // self.columns):
+                lags = season + 2  # a day of short steps, whose edges are too sharp for a few harmonics
         elif lags >= longest:
             raise UserError(f"model.lags={lags} needs more than the {longest} training rows. Lower it.")
         if (width := lags * self.columns) > MOST_DIRECT:

@@ -173,8 +173,9 @@ class LinearReadout(Autoregression):
         self.readout[self.version, :, : weights.shape[1]] += weights - self.step_weights()
 
     def closed_loop(self, inputs: Tensor, steps: int, state: State | None, noise: Noise | None = None) -> Tensor:
-        """In one compiled call, where there is one for the features."""
-        simple = not callable(noise) and self.sites.index is None and inputs.is_cpu
+        """In one compiled call, where there is one for the features, and a user's subclass has changed none of them."""
+        ours = all(getattr(self, name).__module__.startswith("zoo.") for name in ("forward", "correct", "features"))
+        simple = ours and not callable(noise) and self.sites.index is None and inputs.is_cpu
         if simple and not wants_gradient(inputs, *(state or {}).values()):
             line, known, _ = self.delay(inputs, state)
             future = self.calendar(self.schema.future_phases(inputs[:, -1].double(), steps))
