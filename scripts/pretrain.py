@@ -83,6 +83,7 @@ RECIPES = {
 
 def card(name: str, recipe: Recipe, metrics: dict[str, float | None]) -> str:
     schema = zoo.load(name).schema
+    metrics = metrics | {"test/crps": metrics.get("test/crps_step", metrics["test/crps"])}
     prefixes = {name: "test", "persistence": "baseline/persistence", "linear": "baseline/linear"}
     rows = [["Test range", *COLUMNS.values()], ["---"] * (1 + len(COLUMNS))]
     rows += [[label, *(number(metrics[f"{prefix}/{key}"]) for key in COLUMNS)] for label, prefix in prefixes.items()]
@@ -115,7 +116,7 @@ def calibrated(name: str) -> dict[str, float | None]:
     model.calibration = calibrate(model, data)
     model.save(CHECKPOINTS / f"{name}.ckpt")
     paths = score_paths(model, data)
-    return evaluate(zoo.load(name), data).metrics | (paths.metrics if paths else {})
+    return (paths.metrics if paths else {}) | evaluate(zoo.load(name), data).metrics
 
 
 if __name__ == "__main__":

@@ -102,6 +102,8 @@ def test_train_scores_paths_and_sample_continues_from_the_test_range(tmp_path, c
     assert metrics["test/w2"] < min(3 * metrics["test/w2_floor"], metrics["test/w2_no_flow"])
     found, true = (metrics[f"test/rate_up{end}"] + metrics[f"test/rate_down{end}"] for end in ("", "_true"))
     assert found == pytest.approx(true, rel=0.4) and abs(metrics["test/rate_up_no_flow"]) < true / 10
+    assert metrics["test/crps_step"] == pytest.approx(0.05 / np.sqrt(np.pi), rel=0.1)  # of a step's normal noise
+    assert metrics["test/crps"] > 3 * metrics["test/crps_step"]
     assert "true system (floor)" in capsys.readouterr().err
     assert {"density", "fan", "phase", "dynamics"} <= {path.stem for path in tmp_path.glob("*.png")}
 

@@ -63,6 +63,8 @@ def _ranked(runs: list[Run]) -> pd.DataFrame:
     seeds = rows.groupby(level=0, sort=False)
     means = seeds.mean()
     board = means.filter(regex="^test/").rename(columns=lambda key: key.removeprefix("test/"))
+    if "crps_persistence" in board:  # `crps` is that of whole paths, and the baselines' is of steps
+        board["crps"] = board.get("crps_step")
     board = board.assign(rmse_sd=seeds["test/rmse"].std(), seeds=seeds.size(), dm_p=seeds["test/dm_p"].median())
     board = board.assign(seconds=means["train/seconds"], train_events=means["train/events"])
     baselines: dict[str, dict[str, Any]] = defaultdict(dict)

@@ -59,7 +59,8 @@ def summary(name: str, metrics: Scores, schema: Schema) -> str:
         cause = "No test row that the model has not seen" if metrics.get("test/seen_rows") else "No test range"
         return f"{cause}. Validation RMSE {number(metrics['val/rmse'])}, skill {number(metrics['val/skill'])}."
     prefixes = {name: "test"} | {f"{one} (baseline)": f"baseline/{one}" for one in _names(metrics, "baseline")}
-    rows = [[label, *(metrics.get(f"{prefix}/{key}") for key in COLUMNS)] for label, prefix in prefixes.items()]
+    steps = metrics | {"test/crps": metrics.get("test/crps_step", metrics["test/crps"])}
+    rows = [[label, *(steps.get(f"{prefix}/{key}") for key in COLUMNS)] for label, prefix in prefixes.items()]
     parts = [aligned([["test range", *COLUMNS.values()], *rows]), _extremes(metrics, schema)]
     if "test/valid_steps" in metrics:
         keys = [key for key in ROLLOUT_COLUMNS if f"test/{key}" in metrics]

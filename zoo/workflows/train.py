@@ -147,7 +147,7 @@ def _report(config: Config, model: Forecaster, data: SeriesData, out: Path, boar
     if evaluation.warnings is not None:
         figures["warnings"] = warnings_figure(evaluation.warnings, model.schema, f"{model.name} on {data.name}")
     if not metrics.get("test/seen_rows") and (generation := score_paths(model, data)):
-        metrics |= generation.metrics
+        metrics |= {"test/crps_step": metrics["test/crps"]} | generation.metrics  # whose CRPS is that of whole paths
         figures |= generation_figures(generation, f"{model.name} on {data.name}")
     for name, figure in figures.items():
         save(figure, out / f"{name}.png")
