@@ -16,3 +16,9 @@ def test_a_checkpoint_gives_the_forecasts_that_it_gave(name):
     old = FORECASTS[FORECASTS.model == name].reset_index()
     assert list(table.forecast) == pytest.approx(list(old.forecast), rel=1e-4)
     assert list(table.upper - table.lower) == pytest.approx(list(old.upper - old.lower), rel=0.25)
+
+
+def test_a_detector_goes_on_from_where_it_was():
+    found = zoo.load(STORED / "detector.zip")
+    assert found.anomalies[["start", "kind"]].values.tolist() == [[350, "spike"]]
+    assert found.update([0.0, 0.5, 30.0]).alarm.tolist() == [False, False, True]
