@@ -9,6 +9,7 @@ Its seconds run to the first trial after which the kept one reaches the mark; ju
 
 import argparse
 import time
+import warnings
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
@@ -64,6 +65,7 @@ def main() -> None:
     parser.add_argument("--system", default="lorenz")
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", module="reservoirpy")
     data, rows = system(options.folder, options.system), {}
     measure("esn", *data, 0.0, 0, {})  # loads the compiled code
     for seed in range(options.seeds):
