@@ -1,6 +1,8 @@
-"""The error that a user's mistake raises, and helpers to word it."""
+"""The error that a user's mistake raises, and helpers to word messages."""
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -60,3 +62,15 @@ def check_number(
     limits += [f"at most {high:,}"] if high < float("inf") else []
     wanted = ", ".join(["a whole number" if whole else "a number", *limits])
     raise UserError(f"{key}={value} is not possible: it must be {wanted}.")
+
+
+@contextmanager
+def silenced(package: str = "datamodules") -> Iterator[None]:
+    """Keep a package's notes and warnings back, where they are about nothing that the user gave."""
+    logger = logging.getLogger(package)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

@@ -1,8 +1,6 @@
 """Fitting the model again as a series grows, on its rows outside events."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +9,7 @@ import pandas as pd
 
 from datamodules.clock import Clock
 from datamodules.dataset import Dataset
-from datamodules.errors import UserError
+from datamodules.errors import UserError, silenced
 from datamodules.table import Table
 from zoo.anomalies.learning import HELD_OUT, Fit, learn, rows_of
 from zoo.anomalies.recent import Recent
@@ -73,7 +71,7 @@ class Relearning:
         cut = starts | np.append(True, ~usable[:-1])
         normal = _table(values[usable], seen[usable] > 0, self.columns, time[usable], clock, cut[usable])
         try:
-            with _quiet():
+            with silenced():  # its notes would concern a fit that the user did not ask for
                 dataset = Dataset(normal, tuple(self.first.target), tuple(self.columns))
                 fit = learn(self.model.changed(), dataset, len(normal), self.trainer)
         except UserError as error:
@@ -107,15 +105,3 @@ def _table(
 ) -> Table:
     bounds = np.r_[0, np.flatnonzero(starts[1:]) + 1, len(values)]
     return Table(values.copy(), seen, tuple(columns), time, clock, bounds)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """What the data module would say of these rows concerns a fit that the user did not ask for."""
-    logger = logging.getLogger("datamodules")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

@@ -35,6 +35,7 @@ class SequenceMap(LightningModule):
         input_scaler: The scaling of the inputs.
         target_scaler: The transform and scaling of the targets. Errors and noise are in its units.
         unseen: Whether to forecast with what was learned without the validation range; see `held_out`.
+        scale_free: Whether it takes a series of any size as it is, and gives each series a threshold of its own.
     """
 
     schema: Schema
@@ -42,6 +43,7 @@ class SequenceMap(LightningModule):
     target_scaler: Scaler
     unseen: bool = False
     channel_count: int = 1
+    scale_free: bool = False
 
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         """Features [batch, time, features] to float64 forecasts [batch, time, leads, targets], and the state.

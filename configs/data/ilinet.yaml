@@ -1,0 +1,3 @@
+# The weekly percentage of visits for influenza-like illness in US regions, 2010 to 2023 (download).
+name: ilinet
+pandemic: false
