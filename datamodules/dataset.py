@@ -27,6 +27,7 @@ class Dataset:
         exponent: For a chaotic system, its largest Lyapunov exponent.
         anomalies: The first and last row of each known anomaly, [events, 2].
         detection: The settings of `zoo detect` that suit it, such as its normal stretch.
+        future: The known inputs alone, up to their own end, where they were asked for.
     """
 
     table: Table
@@ -42,3 +43,4 @@ class Dataset:
     anomalies: np.ndarray | None = None
     detection: Mapping[str, float | str] | None = None
     exponent: float | None = None
+    future: Table | None = None

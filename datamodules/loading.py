@@ -31,7 +31,7 @@ def option_keys(data: Data) -> list[str]:
     if is_named(data):
         return list(inspect.signature(sources()[str(data)]).parameters)
     keys = inspect.signature(read).parameters
-    return [key for key in keys if key not in ("source", "target", "inputs", "every_column", "uneven")]
+    return [key for key in keys if key not in ("source", "target", "inputs", "every_column", "uneven", "ahead")]
 
 
 def check_options(data: Data, options: dict[str, Any]) -> None:
@@ -51,6 +51,7 @@ def load(
     *,
     every_column: bool = False,
     uneven: str = "refuse",
+    ahead: Sequence[str] = (),
     **options: Any,
 ) -> Dataset:
     """A data set by name, or from the user's file, frame or array.
@@ -63,6 +64,7 @@ def load(
         seed: The seed of a simulation.
         every_column: Without a target, take all of a table's columns of numbers.
         uneven: What the reader makes of repeated and uneven times.
+        ahead: Those of the inputs whose rows after the last target are kept, as `Dataset.future`.
         options: Settings of the named source, or of the file reader.
     """
     target, inputs = as_names(target), as_names(inputs)
@@ -76,7 +78,7 @@ def load(
         if not isinstance(dataset, Dataset):
             raise UserError(f"data={data} is a gridded field, not a set of series. `zoo detect` takes it.")
     else:
-        return read(data, target, inputs, every_column=every_column, uneven=uneven, **options)
+        return read(data, target, inputs, every_column=every_column, uneven=uneven, ahead=ahead, **options)
 
     def spelled(names: Sequence[str] | None) -> tuple[str, ...] | None:
         return tuple(dataset.table.columns[i] for i in dataset.table.locate(names or ())) or None

@@ -5,24 +5,31 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pytorch_lightning import LightningDataModule
 
 from datamodules.errors import UserError, check_choice, check_number
-from datamodules.loading import Data, Names, check_options, is_named, load
+from datamodules.known import load_with_known
+from datamodules.loading import Data, Names, check_options, is_named
 from datamodules.outliers import DROPPED, RULES, as_missing, find_outliers, report
+from datamodules.panel import are_runs, observed_values
+from datamodules.related import load_related
 from datamodules.splits import (
     LEAST_TRAIN,
     LEAST_VAL,
+    SEASON,
     TEST,
     TRAIN,
     VAL,
     Size,
     check_size,
     count,
+    cycle_of,
+    misses_the_season,
     range_lengths,
+    separate_in_time,
     series_bounds,
     series_spans,
     split,
@@ -43,7 +50,8 @@ class SeriesData(LightningDataModule):
         inputs: The columns that a model reads; by default the targets.
         leads: The steps ahead to forecast.
         test_size: Rows, or a fraction, of each series.
-        val_size: Rows, or a fraction of what precedes the test range.
+        val_size: Rows, or a fraction of what precedes the test range; or `season`, which is a fifth and at least a
+            whole cycle. By default a fifth, or `season` where that fifth is unlike a whole cycle.
         train_size: Keep only the last so many rows, or this fraction, of the training range.
         threshold: A value, `mean+2sd` or `q0.95`. Statistics come from before the test range.
         tail: Whether extremes lie above (`upper`) or below (`lower`) the threshold.
@@ -52,6 +60,11 @@ class SeriesData(LightningDataModule):
         seed: The seed of a simulation and of the noise.
         outliers: `drop` treats a lone, wild value before the test range as missing, and `keep` learns from it.
             By default `drop`, and `keep` for a named data set.
+        known: Inputs whose future is given, such as a rain forecast or holidays.
+        related: Series that are learned from, and never forecast or scored: data as above, or a dict of its `path`
+            and its own keys.
+        scale: Whether many series each have their `own` scale, error size and statistical threshold, or are runs of
+            one system, with a `shared` one. `auto` takes series for such runs if they are numbered and move alike.
         options: Settings of the named source, or of the file reader.
 
     Attributes:
@@ -59,6 +72,9 @@ class SeriesData(LightningDataModule):
         measured: What models read: `table` with the noise.
         part: TRAIN, VAL or TEST for every row.
         actual: The targets [rows, targets], NaN where unobserved.
+        threshold: That of each target over all series together. `rule` is how it was given.
+        withheld: The rows before a series' test range that are not learned from, since they lie within another's.
+        distinct: Whether each series has its own scale and threshold.
     """
 
     def __init__(
@@ -68,7 +84,7 @@ class SeriesData(LightningDataModule):
         inputs: Names = None,
         leads: int | Sequence[int] | None = None,
         test_size: Size | None = None,
-        val_size: Size | None = None,
+        val_size: Size | str | None = None,
         train_size: Size | None = None,
         threshold: float | str | None = None,
         tail: str | None = None,
@@ -76,17 +92,22 @@ class SeriesData(LightningDataModule):
         test_noise: float = 0.0,
         seed: int = 0,
         outliers: str | None = None,
+        known: Names = None,
+        related: Any = None,
+        scale: str = "auto",
         **options: Any,
     ) -> None:
         super().__init__()
         for key, size in {"test_size": test_size, "val_size": val_size, "train_size": train_size}.items():
-            if size is not None:
+            if size is not None and (key, size) != ("val_size", SEASON):
                 check_size(f"data.{key}", size)
         check_number("data.train_noise", train_noise, 0)
         check_number("data.test_noise", test_noise, 0)
         check_number("data.seed", seed, 0, whole=True)
         check_options(data, options)
-        self.dataset = dataset = load(data, target, inputs, seed, **options)
+        check_choice("data.scale", scale, ["auto", "own", "shared"])
+        self.dataset, self.known = load_with_known(data, target, inputs, known, seed, options)
+        dataset = self.dataset
         self.name: str = Path(data).stem if isinstance(data, str | Path) else "data"
         self.options = {key: value for key, value in options.items() if value is not None}
         self.target, self.inputs = dataset.target, dataset.inputs or dataset.target
@@ -96,19 +117,19 @@ class SeriesData(LightningDataModule):
         self.test_noise = test_noise
 
         self.table = self.measured = dataset.table
-        self.part = split(self.table, self.val_size, self.test_size)
+        self.related = None if related is None else load_related(related, dataset, self.inputs, self.options)
+        self._split(scale, val_size is None and self.val_size == 0.2)
         self.outliers = outliers or ("keep" if is_named(data) else "drop")
         check_choice("data.outliers", self.outliers, RULES)
         if self.outliers == "drop" and (self.part < TEST).any():
             self._drop_outliers()
-        positions = self.table.locate(self.target)
-        self.actual = np.where(self.table.observed[:, positions], self.table.values[:, positions], np.nan)
+        self.actual = observed_values(self.table, self.target)
         if train_size is not None:
             self._shorten(train_size)
-        self._check()
+        self.learnable()._check()
         rule = dataset.threshold if threshold is None else threshold
-        rule = "q0.05" if threshold is None and tail == "lower" else rule
-        self.threshold, self.tail = resolve_threshold(rule, tail, self.actual[self.part < TEST])
+        self.rule = "q0.05" if threshold is None and tail == "lower" else rule
+        self.threshold, self.tail = resolve_threshold(self.rule, tail, self.actual[(self.part < TEST) & ~self.withheld])
         if train_noise or test_noise:
             self._add_noise(train_noise, test_noise, seed)
 
@@ -128,41 +149,56 @@ class SeriesData(LightningDataModule):
         return _OneBatch(self)
 
     @property
+    def target_values(self) -> np.ndarray:
+        """The targets [rows, targets] in the user's units, with their gaps filled."""
+        return self.table.values[:, self.table.locate(self.target)]
+
+    @property
     def is_short(self) -> bool:
         """Whether the validation range alone is too small to choose by, so that folds are worth their time."""
         return bool(np.sum(self.part == VAL) < 1000)
 
-    def before_test(self) -> "SeriesData":
-        """The same training and validation ranges, with the test range removed."""
-        return self._copy(self.part < TEST)
+    def before_test(self) -> Self:
+        """The same training and validation ranges, with the test range removed. Without the rows that are `withheld`,
+        the validation range moves back."""
+        other = self._copy((self.part < TEST) & ~self.withheld)
+        if self.withheld.any():
+            other.part = split(other.table, self.val_size, 0)
+        return other
 
-    def rows(self, keep: np.ndarray) -> "SeriesData":
+    def learnable(self) -> Self:
+        """What a fit is given."""
+        return self.before_test() if self.withheld.any() else self
+
+    def rows(self, keep: np.ndarray) -> Self:
         """The rows of the mask `keep`, which must be one unbroken stretch of each segment, in the ranges they have."""
         return self._copy(keep)
 
-    def without_truths(self, rows: np.ndarray) -> "SeriesData":
+    def without_truths(self, rows: np.ndarray) -> Self:
         """The same data, in which the rows of the mask `rows` are read by models but not scored."""
         other = self._copy(np.ones(len(rows), dtype=bool))
         other.actual = np.where(rows[:, None], np.nan, self.actual)
         return other
 
-    def first_series(self, rows: int, part: int) -> "SeriesData":
+    def first_series(self, rows: int, part: int) -> Self:
         """The first whole series, at least one, that hold no more than `rows` rows of a part."""
         stops = series_bounds(self.table)[1:]
         held = np.cumsum(np.add.reduceat(self.part == part, np.r_[0, stops[:-1]], dtype=np.int64))
         last = max(np.searchsorted(held, rows, side="right") - 1, np.argmax(held > 0))
         return self._copy(np.arange(len(self.table)) < stops[last])
 
-    def folds(self, number: int, share: float = 0.12) -> list["SeriesData"]:
+    def folds(self, number: int, share: float = 0.12) -> list[Self]:
         """Rolling folds inside the rows before the test range, earliest first.
 
-        Their test ranges, each `share` of those rows, follow one another up to the real test range. A fold
-        that would be too short to train on is left out.
+        Their test ranges, each `share` of those rows, follow one another up to the real test range. Where the
+        season matters, together they span a whole cycle or more. A fold that would be too short is left out.
         """
         known, folds = self.before_test(), []
         spans = list(series_spans(known.table))
         val_share = float(np.mean(known.part == VAL))
-        blocks = [max(1, round(share * (stop - start))) for start, stop in spans]
+        least = -(-cycle_of(known.table) // max(1, number)) if self.val_size == SEASON else 1
+        blocks = [max(1, least, round(share * (stop - start))) for start, stop in spans]
+        val_share = 0.2 if self.val_size == SEASON else val_share
         for back in reversed(range(number)):
             part = np.full(len(known.table), -1, dtype=np.int8)
             for (start, stop), block in zip(spans, blocks, strict=True):
@@ -189,7 +225,7 @@ class SeriesData(LightningDataModule):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()[:16]
 
-    def _copy(self, keep: np.ndarray) -> "SeriesData":
+    def _copy(self, keep: np.ndarray) -> Self:
         other = copy.copy(self)
         other.trainer = None
         if not keep.all():
@@ -200,7 +236,23 @@ class SeriesData(LightningDataModule):
         table = self.table.take(keep)
         self.measured = table if self.measured is self.table else self.measured.take(keep)
         self.table, self.part, self.actual = table, self.part[keep], self.actual[keep]
+        self.withheld = self.withheld[keep]
         self.dataset = replace(self.dataset, table=table, continuations=None, anomalies=None)
+
+    def _split(self, scale: str, may_lengthen: bool) -> None:
+        """Set `distinct`, `part` and `withheld`."""
+        table, test_size = self.table, self.test_size
+        self.part, many = split(table, self.val_size, test_size), len(series_bounds(table)) > 2
+        before = np.where((self.part < TEST)[:, None], observed_values(table, self.target + self.inputs), np.nan)
+        runs = not many or self.dataset.continuations is not None or are_runs(table, before)
+        self.distinct = scale == "own" or (scale == "auto" and (self.related is not None or not runs))
+        sizes: Any = test_size
+        self.withheld = np.zeros(len(table), dtype=bool)
+        if many and (self.distinct or not runs) and table.clock.step is not None:
+            sizes, self.withheld = separate_in_time(table, test_size)
+        if may_lengthen and misses_the_season(table, observed_values(table, self.target), sizes):
+            self.val_size = SEASON
+        self.part = split(table, self.val_size, sizes)
 
     def _drop_outliers(self) -> None:
         """The test range neither helps to find them nor loses any: its scores count every row."""

@@ -12,6 +12,7 @@ from datamodules.errors import UserError
 def plain(value: Any) -> Any:
     """A setting as the built-in types that load with `weights_only=True`.
 
+    >>> from pathlib import Path
     >>> plain({"size": (np.int64(3), Path("a"))})
     {'size': [3, 'a']}
     """

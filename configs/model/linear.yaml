@@ -8,6 +8,7 @@ penalty: auto
 tail_weight: 0.0
 train_noise: auto
 select: auto
+pooling: auto
 transform: auto
 nonnegative: auto
 

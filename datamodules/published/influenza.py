@@ -40,18 +40,21 @@ def flu(id: str = "location_name") -> Dataset:
 
 
 @source
-def ilinet(pandemic: bool = False) -> Dataset:
+def ilinet(pandemic: bool = False, week_end: bool = False) -> Dataset:
     """The weekly percentage of visits for influenza-like illness in US regions, 2010 to 2023 (download).
 
     The test range is the last 52 weeks.
 
     Args:
         pandemic: Keep March 2020 to July 2022, which COVID-19 distorts.
+        week_end: Date each week by its Saturday, as `flu` does, rather than by its Sunday.
     """
-    check_choice("data.pandemic", str(pandemic).lower(), ["true", "false"])
+    for key, value in {"pandemic": pandemic, "week_end": week_end}.items():
+        check_choice(f"data.{key}", str(value).lower(), ["true", "false"])
     frame = pd.read_csv(_ILINET.fetch(), usecols=["region", "week_start", "unweighted_ili"], parse_dates=["week_start"])
     frame = frame[frame.groupby("region").unweighted_ili.transform("max") > 0].dropna()
     frame = frame[pandemic | ~frame.week_start.between(*_PANDEMIC)].sort_values(["region", "week_start"])
+    frame["week_start"] += pd.Timedelta(days=6 * bool(week_end))
     with silenced():
         dataset = read(frame, ["unweighted_ili"], time="week_start", id="region")
     return replace(dataset, leads=(1, 2, 3, 4), test_size=52)

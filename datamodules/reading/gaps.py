@@ -19,9 +19,18 @@ MAX_GAP = 10
 
 
 def to_table(
-    rows: Rows, clock: Clock, columns: Sequence[str], targets: int, ids: Sequence[str] | None, max_gap: int
+    rows: Rows,
+    clock: Clock,
+    columns: Sequence[str],
+    targets: int,
+    ids: Sequence[str] | None,
+    max_gap: int,
+    open_end: bool = False,
 ) -> Table:
-    """Unbroken segments of ordered, regular rows, whose first `targets` columns are the targets."""
+    """Unbroken segments of ordered, regular rows, whose first `targets` columns are the targets.
+
+    With `open_end`, rows after the last target are expected, and left out without a word.
+    """
     given = rows
     if np.isnan(rows.values).any():
         rows = _without_empty_ends(rows, targets)
@@ -45,7 +54,7 @@ def to_table(
     _report_fills(rows, observed, columns, clock)
     _report_splits(rows, first, max_gap)
     if rows is not given:
-        _report_ends(given, rows, ids)
+        _report_ends(given, rows, ids, open_end)
     labels = None if ids is None else tuple(ids[i] for i in rows.series[first].tolist())
     return Table(values, observed, tuple(columns), rows.time, clock, np.append(first, len(values)), labels)
 
@@ -115,7 +124,7 @@ def _report_splits(rows: Rows, first: np.ndarray, max_gap: int) -> None:
         )
 
 
-def _report_ends(given: Rows, kept: Rows, ids: Sequence[str] | None) -> None:
+def _report_ends(given: Rows, kept: Rows, ids: Sequence[str] | None, open_end: bool) -> None:
     """Say where a series starts later or ends earlier than its rows do, for forecasts start from its end."""
     if len(lost := np.setdiff1d(given.series[np.append(True, ~given.follows)], kept.series)) and ids:
         log.warning(f"Left out the series without values: {listed([ids[i] for i in lost])}.")
@@ -124,7 +133,7 @@ def _report_ends(given: Rows, kept: Rows, ids: Sequence[str] | None) -> None:
         edge = np.append(~rows.follows, True) if last else np.append(True, ~rows.follows)
         return pd.Series(rows.time[edge], index=rows.series[edge])
 
-    for last in (False, True):
+    for last in (False,) if open_end else (False, True):
         new = edges(kept, last)
         old = edges(given, last).loc[new.index]
         if len(moved := new.index[new != old]):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from datamodules.clock import Clock
 from datamodules.dataset import Dataset
-from datamodules.errors import UserError, check_choice, check_number
+from datamodules.errors import UserError, check_choice, check_number, silenced
 from datamodules.model_calendars import YEARS, calendar_of, let_matplotlib_draw
 from datamodules.reading.cells import Cells, Options, as_text, counted, listed, setting, shown
 from datamodules.reading.columns import choose_values, infer_ids, series_of
@@ -48,6 +48,7 @@ def read(
     *,
     every_column: bool = False,
     uneven: str = "refuse",
+    ahead: Sequence[str] = (),
     resample: str | float | None = None,
     aggregate: str | None = None,
     max_gap: int | None = None,
@@ -60,7 +61,7 @@ def read(
     header: int | None = None,
     calendar: str | None = None,
 ) -> Dataset:
-    """Read the user's data. Each keyword but `every_column` and `uneven` is the user's `data.KEY`; None infers it.
+    """Read the user's data. Each keyword from `resample` on is the user's `data.KEY`; None infers it.
 
     Args:
         source: A file; a frame of pandas, polars or Arrow; an xarray object; or an array of [time], [time, columns]
@@ -74,6 +75,7 @@ def read(
         uneven: What becomes of repeated and uneven times: `refuse` them, or `take` them with a warning. `leave` is
             for rows that continue a series whose step is known: none is added or filled, and the clock only says
             whether there was a time.
+        ahead: Those of the inputs whose rows after the last target are kept, as `Dataset.future`.
         resample: The step to put the rows on: a pandas frequency, or a number for numeric time.
         aggregate: How the rows within one such step are combined; by default their mean.
         max_gap: The most steps in a row that are filled; a longer gap splits the series. By default 10.
@@ -150,7 +152,12 @@ def read(
         rows, clock = regular(rows, cells, strict=uneven == "refuse")
     if not timed:
         clock = Clock()
-    table = to_table(rows, clock, list(columns), len(chosen), labels, MAX_GAP if max_gap is None else max_gap)
+    max_gap, known = MAX_GAP if max_gap is None else max_gap, [resolved[name] for name in ahead]
+    table, future = to_table(rows, clock, list(columns), len(chosen), labels, max_gap, bool(known)), None
+    if known:
+        own = Rows(rows.values[:, [list(columns).index(name) for name in known]], rows.time, rows.series, rows.lines)
+        with silenced():
+            future = to_table(own, clock, known, len(known), labels, max_gap)
 
     if calendar := calendar_of(table.time):
         log.info(f"Dates are in the {calendar} calendar.")
@@ -159,7 +166,7 @@ def read(
     span = f"from {shown(table.time.min())} to {shown(table.time.max())} in steps of {clock}"
     timing = f"time: {listed(timed)}, {span}" if timed else "no time column, so rows are counted from 0"
     log.info(f"{cells.origin}: {counted(len(table), 'row')}{count}; {timing}.")
-    return Dataset(table, chosen, tuple(dict.fromkeys(resolved[name] for name in given)) or None)
+    return Dataset(table, chosen, tuple(dict.fromkeys(resolved[name] for name in given)) or None, future=future)
 
 
 def _values(cells: Cells, column: str, options: Options, may_be_empty: bool) -> np.ndarray:

@@ -75,7 +75,7 @@ def learn(model: Forecaster, dataset: Dataset, normal: int, trainer: dict[str, A
     varying = [name for name, varies in zip(target, modelled, strict=True) if varies]
     inputs = list(dict.fromkeys([*varying, *(name for name in dataset.inputs or () if name not in target)]))
     try:
-        data = SeriesData(Dataset(early, tuple(varying), tuple(inputs)), test_size=0, val_size=HELD_OUT)
+        data = SeriesData(Dataset(early, tuple(varying), tuple(inputs)), test_size=0, val_size=HELD_OUT, scale="shared")
     except UserError:
         raise UserError(
             f"The first {normal:,} rows hold too few unbroken, observed values to learn from. Raise normal=, "

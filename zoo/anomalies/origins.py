@@ -18,11 +18,11 @@ def states_before(model: SequenceMap, features: Tensor, state: State) -> tuple[S
     starts = []
     for piece in features.split(side):
         starts.append(state)
-        _, state = model(piece[None], state)
+        _, state = model.forward(piece[None], state)
     steps = [_joined(starts)]
     for step in range(side - 1):
         inputs = features[torch.arange(step, step + len(starts) * side, side).clamp(max=rows - 1)]
-        steps.append(model(inputs[:, None], steps[-1])[1])
+        steps.append(model.forward(inputs[:, None], steps[-1])[1])
     return {key: torch.stack([one[key] for one in steps], 1).flatten(0, 1)[:rows] for key in state}, state
 
 
@@ -34,13 +34,13 @@ def forecasts_from(model: SequenceMap, features: Tensor, state: State | None, st
     is NaN from where it diverges.
     """
     if steps == 1 or not model.schema.rolls:
-        outputs, state = model(features[None], state)
+        outputs, state = model.forward(features[None], state)
         return outputs[0, :, : 1 if model.schema.rolls else None], state
     paths = []
     if state is None:
         first, features = features[None, :1], features[1:]
         paths.append(model.closed_loop(first, steps, None))
-        _, state = model(first)
+        _, state = model.forward(first)
     if len(features):
         before, state = states_before(model, features, state)
         paths.append(model.closed_loop(features[:, None], steps, before))

@@ -12,13 +12,15 @@ from torch import Tensor
 
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
-from datamodules.splits import TEST, TRAIN, VAL
+from datamodules.splits import SEASON, TEST, TRAIN, VAL
 from datamodules.threshold import beyond
 from zoo.core.forecaster import Forecaster
+from zoo.core.pooling import MOST_ROWS, Pooling, choose_pooling
 from zoo.core.sites import Sites
-from zoo.forecasting.backtest import validation_forecasts
+from zoo.forecasting.backtest import validation_loss
 from zoo.forecasting.blocks import blocks
 from zoo.forecasting.contract import State
+from zoo.forecasting.view import view
 from zoo.reservoir import Sums
 from zoo.reservoir.readout import solve_readout
 from zoo.training.selection import Candidate, Trials
@@ -70,10 +72,12 @@ class Autoregression(Forecaster):
             data after an error. `auto` adds some where rollouts favour it.
         select: What fills in the settings that are `auto`: the validation range's `one_step` error, its `closed_loop`
             rollouts, or with `auto` the rollouts where a series is predictable and its dynamics are not linear.
+        pooling: For many series, one `pooled` fit; a `separate` linear one for each; or with `auto` their best blend.
         tail_weight: The extra weight in the loss of an example whose truth is extreme.
     """
 
     linear: Tensor  # [FINAL and HELD_OUT, width, leads × targets]
+    reads_others = "auto"
 
     def __init__(
         self,
@@ -84,6 +88,7 @@ class Autoregression(Forecaster):
         tail_weight: float = 0.0,
         train_noise: float | str = "auto",
         select: str = "auto",
+        pooling: str = "auto",
         **shared: Any,
     ) -> None:
         super().__init__(**shared)
@@ -94,6 +99,7 @@ class Autoregression(Forecaster):
         if train_noise != "auto":
             check_number("model.train_noise", self.settings.train_noise, 0)
         check_choice("model.select", select, ["auto", "one_step", "closed_loop"])
+        check_choice("model.pooling", pooling, ["auto", "pooled", "separate"])
         check_number("model.harmonics", self.settings.harmonics, 0, whole=True)
         check_number("model.tail_weight", self.settings.tail_weight, 0)
         check_choice("model.increments", str(increments).lower(), ["true", "false"])
@@ -124,8 +130,7 @@ class Autoregression(Forecaster):
     def attempt(self, data: SeriesData, trials: Trials) -> tuple[Candidate, bool]:
         """Fit, and give the worth of the held-out weights, and whether their rollouts stay among the data."""
         self.learn(data)
-        made, encode = validation_forecasts(self, data), self.target_scaler.encode_array
-        loss = float(np.nanmean(np.square(encode(made.forecast) - encode(made.actual)[:, None])))
+        loss = validation_loss(self, data)
         with self.held_out():
             starts = trials.windows.starts(self)
             return Candidate({}, trials.skill(starts), loss, bool), trials.stays(starts)
@@ -134,6 +139,10 @@ class Autoregression(Forecaster):
         """The plan for one step ahead."""
         table, lags = data.table, self.settings.lags
         longest = int(np.add.reduceat(data.part == TRAIN, table.bounds[:-1], dtype=np.int64).max())
+        if data.val_size == SEASON:  # the final fit has the longer validation range too
+            longest = max(
+                longest, int(0.8 * np.add.reduceat(data.part < TEST, table.bounds[:-1], dtype=np.int64).max())
+            )
         if lags == "auto":
             season = table.clock.season or 0
             wanted = max(16, 2 * season + 1 if season <= 31 else 0)
@@ -181,14 +190,32 @@ class Autoregression(Forecaster):
             if self.settings.increments and column is not None:
                 linear[:, self.width - self.known - self.columns + column, :, k] = 1
         self.register_buffer("linear", linear.flatten(2))
+        self.separate = self.plan.get("separate") and Pooling(schema, self.plan["separate"])
+
+    def bind(self, data: SeriesData) -> None:
+        self.separate = None
+        self.plan.pop("separate", None)
+        super().bind(data)
+
+    def finish(self) -> None:
+        """A model with a distribution of its own keeps to the pooled fit, around which it learned that."""
+        pooling, able = self.settings.pooling, self.schema.fed and self.channel_count == self.site_count == 1
+        if pooling == "separate" and not able:
+            raise UserError("model.pooling=separate needs the targets among the inputs, and point forecasts. Use auto.")
+        if able and (pooling == "separate" or (pooling == "auto" and self.schema.panel)):
+            self.separate = None
+            with torch.no_grad():
+                self.plan["separate"] = plan = choose_pooling(self, self.series, pooling == "separate")
+            self.separate = plan and Pooling(self.schema, plan)
+        super().finish()
 
     @property
     def uses_calendar(self) -> bool:
-        return self.known > 0
+        return self.known > 0 or bool(self.separate and any(self.separate.harmonics))
 
     @property
     def memory(self) -> int:
-        return super().memory + self.plan["warmup"]
+        return MOST_ROWS if self.separate else super().memory + self.plan["warmup"]
 
     @property
     def version(self) -> int:
@@ -206,10 +233,12 @@ class Autoregression(Forecaster):
         state = self.sites.split(state)
         line, known, delays = self.delay(inputs, state)
         correction, own = self.correct(line, known, state)
-        z = self.linear_path(line, known) + correction
-        return self.target_scaler.decode(self.sites.joined(z, len(self.schema.leads))), self.sites.gathered(
-            delays | own
-        )
+        z = self.sites.joined(self.linear_path(line, known) + correction, len(self.schema.leads))
+        if self.separate:
+            present, phases = line[:, -known.shape[1] :, self.schema.fed], inputs[..., len(self.schema.inputs) :]
+            z, filters = self.separate.blend(z, present, phases, state, self.version)
+            own = own | filters
+        return self.target_scaler.decode(z), self.sites.gathered(delays | own)
 
     def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor | float, State]:
         """What to add to the linear path, [batch, time, leads × targets], and the state that this needs.
@@ -293,10 +322,11 @@ class Autoregression(Forecaster):
 
     def examples(self, data: SeriesData, shared: bool = False) -> Iterator[Examples]:
         """Walk through all that precedes the test range. With `shared`, each rank weights its own rows only."""
+        data = view(self.schema, data)
         table, leads = data.measured, torch.tensor(self.schema.leads)
         features, origins = self.schema.features(table), self._origins(data)
         role, actual = torch.from_numpy(origins), torch.from_numpy(data.actual)
-        extreme = torch.from_numpy(beyond(data.actual, data.threshold, data.tail).any(1))
+        extreme = torch.from_numpy(beyond(data.truths, data.units.threshold, data.tail).any(1))
         rank, ranks = self.ranks if shared else (0, 1)
         state, sites, generator = None, self.sites, torch.Generator().manual_seed(self.settings.seed)
         most = self.plan.get("examples", SITE_EXAMPLES)
@@ -309,6 +339,7 @@ class Autoregression(Forecaster):
             ahead = torch.where(used[..., None], rows[..., None] + leads, rows[..., None])
             outputs = sites.own(self.target_scaler.encode(actual[ahead].to(self.device))).nan_to_num()
             weight = (used & (rows % ranks == rank)) * (1 + self.settings.tail_weight * extreme[ahead].any(2))
+            weight = weight * torch.from_numpy(data.weights[rows.numpy()])
             weights = torch.stack([sites.shared(weight * (role[rows] == part)) for part in (TRAIN, VAL)])
             if kept < 1:
                 weights *= torch.rand(weights.shape[1:], generator=generator) < kept

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from datamodules.module import SeriesData
 from datamodules.splits import TRAIN, VAL
@@ -24,6 +25,15 @@ PENALTIES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-13, 1e-16, 1e-19, 1e-22, 1e-25, 1
 PREFERENCE = 0.003
 """A penalty that is ten times as large may cost this share of the skill: it keeps more rollouts among the data."""
 ENDURANCE, NEARBY = 2500, 2e6
+
+
+class Feedback(NamedTuple):
+    """The arguments of a compiled closed loop that have a column for each output; see `Reservoir.closed_loop`."""
+
+    weight: Tensor
+    fed: list[int]
+    noise: Tensor | None
+    floor: Tensor
 
 
 class LinearReadout(Autoregression):
@@ -172,27 +182,44 @@ class LinearReadout(Autoregression):
     def set_step_weights(self, weights: Tensor) -> None:
         self.readout[self.version, :, : weights.shape[1]] += weights - self.step_weights()
 
-    def closed_loop(self, inputs: Tensor, steps: int, state: State | None, noise: Noise | None = None) -> Tensor:
+    def closed_loop(
+        self, inputs: Tensor, steps: int, state: State | None, noise: Noise | None = None, known: Tensor | None = None
+    ) -> Tensor:
         """In one compiled call, where there is one for the features, and a user's subclass has changed none of them."""
         ours = all(getattr(self, name).__module__.startswith("zoo.") for name in ("forward", "correct", "features"))
         simple = ours and not callable(noise) and self.sites.index is None and inputs.is_cpu
-        if simple and not wants_gradient(inputs, *(state or {}).values()):
-            line, known, _ = self.delay(inputs, state)
+        if simple and not self.separate and not wants_gradient(inputs, known, *(state or {}).values()):
+            line, calendar, _ = self.delay(inputs, state)
             future = self.calendar(self.schema.future_phases(inputs[:, -1].double(), steps))
             assert not callable(noise)
-            if (z := self.compiled_loop(line, known, state, future, noise)) is not None:
-                paths = self.target_scaler.decode(z)
+            if (
+                z := self.compiled_loop(line, calendar, state, future, self._feedback(steps, noise, known))
+            ) is not None:
+                paths = self.target_scaler.decode(z[..., : len(self.schema.target)])
                 lost = ~paths.isfinite().all(2, keepdim=True)
                 return paths.masked_fill(lost.cumsum(1) > 0, np.nan) if lost.any() else paths
-        return super().closed_loop(inputs, steps, state, noise)
+        return super().closed_loop(inputs, steps, state, noise, known)
+
+    def _feedback(self, steps: int, noise: Tensor | None, known: Tensor | None) -> Feedback:
+        """A known input is one more output, with no weights, whose noise is its future."""
+        weight, fed, floor = self.step_weights(), self.schema.fed or [], self.target_scaler.encoded_floor
+        if known is None:
+            return Feedback(weight, fed, noise, floor)
+        ahead = self.schema.ahead
+        values = self.input_scaler.mean.repeat(len(known), steps, 1)
+        values[:, : steps - 1, ahead] = known[:, : steps - 1].double()
+        noise = values.new_zeros(len(known), steps, len(fed)) if noise is None else noise
+        return Feedback(
+            pad(weight, (0, len(ahead))),
+            fed + ahead,
+            torch.cat([noise, self.input_scaler.encode(values)[..., ahead]], 2),
+            pad(floor, (0, len(ahead)), value=-torch.inf),
+        )
 
     def compiled_loop(
-        self, line: Tensor, known: Tensor, state: State | None, future: Tensor, noise: Tensor | None
+        self, line: Tensor, known: Tensor, state: State | None, future: Tensor, feedback: Feedback
     ) -> Tensor | None:
         """The encoded paths that follow `line` and `known`, under the calendar `future` [batch, steps, harmonics]."""
         if (features := self.polynomial()) is None:
             return None
-        history, floor = line[:, -self.plan["lags"] :], self.target_scaler.encoded_floor
-        return polynomial.closed_loop(
-            history, future, self.step_weights(), *features, self.schema.fed or [], noise, floor
-        )
+        return polynomial.closed_loop(line[:, -self.plan["lags"] :], future, feedback.weight, *features, *feedback[1:])

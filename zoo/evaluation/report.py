@@ -17,6 +17,7 @@ from zoo.forecasting.backtest import LOSSES, forecast_rows
 from zoo.forecasting.floor import floor_unless_refuted
 from zoo.forecasting.forecasts import Forecasts, Request
 from zoo.forecasting.seen import without_seen_test
+from zoo.forecasting.view import view
 from zoo.metrics.significance import diebold_mariano
 from zoo.storage.registry import create
 from zoo.training.trainer import train
@@ -50,7 +51,7 @@ def fit_baselines(data: SeriesData) -> dict[str, Forecaster]:
     season = data.table.clock.season
     seasonal = season is not None and season <= int(data.table.lengths.max()) // 2
     baselines = {name: create(name) for name in ("persistence", *["seasonal"] * seasonal, "linear")}
-    if {*data.target} <= {*data.inputs} and np.sum(data.part == TRAIN) >= ANALOGUE_ROWS:
+    if {*data.target} <= {*data.inputs} and not data.distinct and np.sum(data.part == TRAIN) >= ANALOGUE_ROWS:
         (analogue := create("analogue")).calibrates = False
         analogue.bind(data.first_series(ANALOGUE_ROWS, VAL))
         if analogue.plan["loss"] < 0.5:
@@ -66,7 +67,7 @@ def evaluate(
 ) -> Evaluation:
     """Score `model`. Of many series, the first that hold `rows` test rows are scored."""
     baselines = fit_baselines(data)
-    extreme = beyond(data.actual[data.part == TRAIN], data.threshold, data.tail)
+    extreme = beyond(data.actual, view(model.schema, data).units.threshold, data.tail)[data.part == TRAIN]
     metrics: Scores = {"train/events": float(np.sum(extreme[1:] > extreme[:-1]) + extreme[0].sum())}
 
     val = score(model.validate(data, level), model.schema, level)
@@ -102,7 +103,7 @@ def evaluate(
     metrics |= {f"test/{name}": value for name, value in own.items()}
     metrics |= {f"baseline/{name}/{key}": scores[key] for name, scores in naive.items() for key in BASELINE_SCORES}
     best = backtests[min(naive, key=lambda name: naive[name]["rmse"] or 0.0)]
-    metrics["test/dm_p"] = diebold_mariano(_losses(test) - _losses(best), model.schema.leads[-1])
+    metrics["test/dm_p"] = diebold_mariano(_losses(test) - _losses(best), model.schema.reported[-1])
     warnings, rollouts = issue_warnings(model, scored, within), roll_out(model, dict(baselines), scored)
     for part in (warnings, rollouts):
         metrics |= part.scores() if part else {}

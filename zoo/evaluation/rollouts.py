@@ -8,6 +8,7 @@ from datamodules.module import SeriesData
 from datamodules.splits import TEST
 from zoo.evaluation.scores import Scores
 from zoo.forecasting.contract import SequenceMap
+from zoo.forecasting.view import view
 from zoo.forecasting.windows import VALID, Windows
 
 ORIGINS, FIRST_STEPS, MOST_STEPS = 20, 50, 6400
@@ -41,7 +42,7 @@ def roll_out(model: SequenceMap, baselines: dict[str, SequenceMap], data: Series
     rows = np.flatnonzero((data.part == TEST) & np.isfinite(data.actual).any(1))
     if not model.schema.rolls or not (~np.isin(rows, data.table.bounds)).any():
         return None
-    longest = Windows(data, TEST, MOST_STEPS, ORIGINS)
+    longest = Windows(view(model.schema, data), TEST, MOST_STEPS, ORIGINS)
     starts, steps = longest.starts(model), min(FIRST_STEPS, longest.steps)
     while True:
         paths = longest.roll(starts, steps)
@@ -49,8 +50,11 @@ def roll_out(model: SequenceMap, baselines: dict[str, SequenceMap], data: Series
         if steps == longest.steps or failed.mean() >= 0.9:
             break
         steps = min(4 * steps, longest.steps)
-    rolled = {"test": paths}
-    rolled |= {f"baseline/{name}": longest.roll(longest.starts(one), steps) for name, one in baselines.items()}
+    rolled, units = {"test": paths}, view(model.schema, longest.data).units.at(longest.origins)
+    for name, one in baselines.items():
+        own = Windows(view(one.schema, data), TEST, MOST_STEPS, ORIGINS)
+        theirs = view(one.schema, own.data).units.at(own.origins)
+        rolled[f"baseline/{name}"] = units.scaled(theirs.restored(own.roll(own.starts(one), steps)))
     exponent, step = data.dataset.exponent, data.table.clock.step
     return Rollouts(
         {prefix: longest.errors(one) for prefix, one in rolled.items()},

@@ -36,15 +36,16 @@ def score(forecasts: Forecasts, schema: Schema, level: float = 0.9) -> Scores:
         pooled |= {"brier": Brier(), "base_brier": Brier(), "auc_pr": BinaryAveragePrecision()}
     apart: dict[str, Metric] = defaultdict(RMSE)
     nrmse, extremes = [NRMSE(edge) for edge in schema.threshold], 0
+    leads = forecasts.leads[0].tolist()
     for k, name in enumerate(forecasts.target):
-        extreme = torch.from_numpy(beyond(forecasts.actual[:, k], schema.threshold[k], schema.tail))
+        extreme = torch.from_numpy(beyond(forecasts.actual[:, k], forecasts.threshold[:, k], schema.tail))
         extremes += int(extreme.sum())
-        for i, lead in enumerate(schema.leads):
+        for i, lead in enumerate(leads):
             known = np.isfinite(forecasts.forecast[:, i, k] + forecasts.actual[:, k])
             pair = [torch.from_numpy(x[known]) for x in (forecasts.forecast[:, i, k], forecasts.actual[:, k])]
             happened = extreme[known]
             metrics = [pooled["rmse"], pooled["mae"], nrmse[k]]
-            metrics += [apart[f"rmse/lead_{lead}"]] if len(schema.leads) > 1 else []
+            metrics += [apart[f"rmse/lead_{lead}"]] if len(leads) > 1 else []
             metrics += [apart[f"rmse/{name}"]] if len(schema.target) > 1 else []
             for metric in metrics:
                 metric.update(*pair)
@@ -58,12 +59,12 @@ def score(forecasts: Forecasts, schema: Schema, level: float = 0.9) -> Scores:
                 outward = pair[0] if schema.tail == "upper" else -pair[0]
                 high = outward >= float(np.quantile(outward, 1 - HIGH))
                 pooled["coverage_high"].update(lower[high], upper[high], pair[1][high])
-            if len(schema.leads) > 1:
+            if len(leads) > 1:
                 pooled.setdefault(f"coverage/lead_{lead}", Coverage()).update(lower, upper, pair[1])
             pooled["brier"].update(probability, happened)
             pooled["base_brier"].update(torch.full_like(probability, schema.base_rate[k]), happened)
             pooled["auc_pr"].update(probability, happened.int())
-            if lead == schema.leads[-1]:
+            if lead == leads[-1]:
                 first = torch.from_numpy(np.diff(forecasts.first.cumsum()[known], prepend=-1) > 0)
                 pooled["events"].update(probability >= ALARM, happened, lead, first)
 
@@ -76,8 +77,8 @@ def score(forecasts: Forecasts, schema: Schema, level: float = 0.9) -> Scores:
         values |= result if isinstance(result, dict) else {name: result}
     for name, losses in forecasts.losses.items():
         values[name] = _mean(losses)
-        if len(schema.leads) > 1:
-            values |= {f"{name}/lead_{lead}": _mean(losses[:, i]) for i, lead in enumerate(schema.leads)}
+        if len(leads) > 1:
+            values |= {f"{name}/lead_{lead}": _mean(losses[:, i]) for i, lead in enumerate(leads)}
     if "base_brier" in values:
         values["brier_skill"] = 1 - values["brier"] / values["base_brier"] if extremes else math.nan
     return {name: float(value) if math.isfinite(value) else None for name, value in values.items()}

@@ -66,11 +66,10 @@ class Objective:
             errors = [np.subtract(*validation_rollouts(*pair, self.horizon, self.part)).ravel() for pair in pairs]
             return float(np.sqrt(np.nanmean(np.concatenate(errors) ** 2)))
         blocks = [self._forecasts(*pair) for pair in pairs]
-        first, forecast, actual = map(
-            np.concatenate, zip(*((b.first, b.forecast, b.actual) for b in blocks), strict=True)
-        )
+        keys = ("first", "forecast", "actual", "threshold")
+        joined: dict[str, Any] = {key: np.concatenate([getattr(one, key) for one in blocks]) for key in keys}
         bands = [one.bands for one in blocks if one.bands is not None]
-        pooled = replace(blocks[0], first=first, forecast=forecast, actual=actual, losses={})
+        pooled = replace(blocks[0], **joined, losses={})
         pooled = replace(pooled, bands=np.concatenate(bands, 1) if bands else None)
         return score(pooled, models[0].schema)[self.name]
 

@@ -13,6 +13,7 @@ from zoo.forecasting.calibrated import RECENT, Calibrated
 from zoo.forecasting.floor import floor_unless_refuted
 from zoo.forecasting.future import Future
 from zoo.forecasting.running import spread_spans
+from zoo.forecasting.view import view
 
 HORIZONS = (4, 8, 12)
 ALARM = 0.3
@@ -36,6 +37,7 @@ class Warnings:
         base_rate: The same, from the season alone.
         wait: The steps until the next extreme, [origins, targets]; infinite where there is none.
         reach: The steps after each origin that are known, likewise.
+        threshold: What is extreme there, likewise.
     """
 
     horizons: list[int]
@@ -46,6 +48,7 @@ class Warnings:
     base_rate: np.ndarray
     wait: np.ndarray
     reach: np.ndarray
+    threshold: np.ndarray
 
     def scores(self) -> Scores:
         """Under `test/within_N/`. An event starts at an extreme row that follows N or more ordinary ones."""
@@ -87,9 +90,10 @@ def issue_warnings(model: Calibrated, data: SeriesData, horizons: list[int] | No
 
     By default the horizons are 4, 8 and 12 steps for a model that has only lead 1, and else its leads.
     """
-    schema, table, calibration = model.schema, data.measured, model.errors()
+    schema, data, calibration = model.schema, view(model.schema, data), model.errors()
+    table, truths, threshold = data.measured, data.truths, data.units.threshold
     if horizons is None:
-        horizons = list(HORIZONS) if schema.rolls and schema.leads == [1] else schema.leads[-len(HORIZONS) :]
+        horizons = list(HORIZONS) if schema.rolls and schema.reported == [1] else schema.reported[-len(HORIZONS) :]
     values = VALUES if horizons[-1] <= calibration.horizon else PATH_STEPS // PATHS
     tested = (data.part == TEST) & np.isfinite(data.actual).any(1)
     tested[table.bounds[:-1]] = False
@@ -99,9 +103,9 @@ def issue_warnings(model: Calibrated, data: SeriesData, horizons: list[int] | No
     features, at = schema.features(table), np.array(horizons) - 1
     with floor_unless_refuted(model, data.actual, quietly=True):
         spans = spread_spans(table.bounds, rows, model.memory + RECENT + schema.leads[-1])
-        future = Future(model, features, table.bounds, data.actual, spans, horizons[-1])
-        chance = future.outlook(np.array(schema.threshold), PATHS).within[:, at]
-    extreme = beyond(data.actual, schema.threshold, schema.tail)
+        future = Future(model, features, table.bounds, data.actual, spans, horizons[-1], units=data.units)
+        chance = future.outlook(None, PATHS).within[:, at]
+    extreme = beyond(truths, threshold, schema.tail)
     wait, reach = (
         _ahead(extreme, table.bounds),
         _ahead(np.isnan(data.actual) & (data.part == TEST)[:, None], table.bounds, True) - 1,
@@ -112,7 +116,9 @@ def issue_warnings(model: Calibrated, data: SeriesData, horizons: list[int] | No
         _ahead(np.broadcast_to((data.part == TEST)[:, None], extreme.shape), table.bounds, True)[..., None] > horizons
     )
     base_rate = _base_rate(data, past, wait[..., None] <= horizons, rows).transpose(0, 2, 1)
-    return Warnings(horizons, rows, table.time[rows], data.actual[rows], chance, base_rate, wait[rows], reach[rows])
+    return Warnings(
+        horizons, rows, table.time[rows], truths[rows], chance, base_rate, wait[rows], reach[rows], threshold[rows]
+    )
 
 
 def _ahead(flags: np.ndarray, bounds: np.ndarray, end_counts: bool = False) -> np.ndarray:

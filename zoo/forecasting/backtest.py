@@ -1,6 +1,9 @@
-"""Forecasts of rows whose truth is known, at the trained leads."""
+"""Forecasts of rows whose truth is known, at the leads that were asked for."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +12,26 @@ from datamodules.splits import TEST, VAL
 from zoo.forecasting.calibrated import RECENT, Calibrated
 from zoo.forecasting.floor import floor_unless_refuted
 from zoo.forecasting.forecasts import Forecasts, Request
-from zoo.forecasting.running import Track, rows_up_to, run
+from zoo.forecasting.future import Future
+from zoo.forecasting.running import Track, rows_up_to, run, spread_spans
 from zoo.forecasting.seen import without_seen_test, without_seen_validation
+from zoo.forecasting.view import View, view
 from zoo.metrics.quantiles import FINE_LEVELS, HUB_LEVELS, ranked_probability_score, weighted_interval_score
+from zoo.uncertainty.distribution import Distribution
 
 VALIDATION_ROWS = 100_000
 """Of many series, the first that hold this many validation rows stand for all."""
-BLOCK = 2**12
+BLOCK, ROLLED_BLOCK = 2**12, 2**17
 LOSSES = ("wis", "crps", "tw_crps")
+
+
+class Piece(NamedTuple):
+    """Some of the rows at one lead: their forecasts [rows, targets] and their knots, in the model's units."""
+
+    rows: slice
+    index: int
+    forecast: np.ndarray
+    knots: Callable[[], np.ndarray]
 
 
 def backtest(model: Calibrated, data: SeriesData, request: Request | None = None) -> Forecasts:
@@ -26,20 +41,29 @@ def backtest(model: Calibrated, data: SeriesData, request: Request | None = None
         return forecast_rows(model, without_seen_test(model.seen, data), rows, request)
 
 
-def validation_data(model: Calibrated, data: SeriesData) -> SeriesData:
+def validation_data(model: Calibrated, data: SeriesData) -> View:
     """What stands for the validation range: not too many series, and if possible no row that the model trained on."""
-    data = data.first_series(VALIDATION_ROWS, VAL)
-    return without_seen_validation(model.seen, data) or data
+    some = view(model.schema, data).first_series(VALIDATION_ROWS, VAL)
+    return without_seen_validation(model.seen, some) or some
 
 
 def validation_forecasts(model: Calibrated, data: SeriesData, request: Request | None = None) -> Forecasts:
     """Forecasts of the validation range that owe nothing to a refit on it."""
     data = validation_data(model, data)
     with model.held_out():
-        return forecast_rows(model, data, np.flatnonzero(data.part == VAL), request, model.memory)
+        return forecast_rows(model, data, np.flatnonzero((data.part == VAL) & data.own), request, model.memory)
 
 
-def track_to(model: Calibrated, data: SeriesData, rows: np.ndarray, context: int | None = None) -> Track:
+def validation_loss(model: Calibrated, data: SeriesData) -> float:
+    """Their mean squared error, in the units of the target scaler."""
+    data, encode = validation_data(model, data), model.target_scaler.encode_array
+    with model.held_out():
+        track = track_to(model, data, rows := np.flatnonzero(data.part == VAL), model.memory)
+    errors = [encode(track.due(*lead)) - encode(track.actual) for lead in enumerate(model.schema.leads)]
+    return float(np.nanmean(np.square(errors)[:, np.isin(track.rows, rows)]))
+
+
+def track_to(model: Calibrated, data: View, rows: np.ndarray, context: int | None = None) -> Track:
     """The model's outputs at these rows, at their origins, and at the recent past of those."""
     table = data.measured
     tracked = rows_up_to(table.bounds, rows, RECENT + model.schema.leads[-1])
@@ -50,47 +74,80 @@ def track_to(model: Calibrated, data: SeriesData, rows: np.ndarray, context: int
 def forecast_rows(
     model: Calibrated, data: SeriesData, rows: np.ndarray, request: Request | None = None, context: int | None = None
 ) -> Forecasts:
-    """Forecast the rising `rows` of `data` at every lead, each from what was measured that long before it.
+    """Forecast the rising `rows` of `data` at every trained lead, each from what was measured that long before it.
 
-    With a `request`, and a model whose errors are known, also the views of its distribution and their scores.
+    With a `request`, at the leads that the user asked for; and for a model whose errors are known, with the views of
+    its distribution and their scores.
     """
-    table, leads, track = data.measured, np.array([model.schema.leads]), track_to(model, data, rows, context)
-    segment, origins = table.segment_of(rows), track.before(np.searchsorted(track.rows, rows)[:, None], leads)
+    data, schema = view(model.schema, data), model.schema
+    table, units, truths = data.measured, data.units.at(rows), data.truths
+    leads, segment = schema.reported if request else schema.leads, table.segment_of(rows)
+    given = None if request is None else request.threshold
     forecasts = Forecasts(
         time=table.time[rows],
         ids=None if table.ids is None else np.array(table.ids, dtype=object)[segment],
         first=(np.diff(rows, prepend=-2) != 1) | (rows == table.bounds[segment]),
-        target=model.schema.target,
-        leads=leads,
-        forecast=np.where(origins[..., None] >= 0, track.made[origins, np.arange(leads.size), :, 0], np.nan),
-        actual=data.actual[rows],
+        target=schema.target,
+        leads=np.array([leads]),
+        forecast=np.empty((len(rows), len(leads), len(schema.target))),
+        actual=truths[rows],
+        threshold=units.threshold if given is None else np.broadcast_to(given, units.threshold.shape),
     )
-    if request is None or model.calibration is None:
+    asked = request if model.calibration is not None else None
+    views = np.empty((6 + len(asked.quantiles) if asked else 0, *forecasts.forecast.shape))
+    known = truths[(data.part < TEST) & data.own]
+    whole = ~(np.abs(known - known.round()) > 0).any(0)
+    for some, index, forecast, knots in (_direct if leads == schema.leads else _rolled)(model, data, rows, context):
+        forecasts.forecast[some, index] = units.at(some).restored(forecast)
+        if asked:
+            distribution = model.distribution(units.at(some).restored(knots(), 1), whole)
+            views[:, some, index] = _views(distribution, forecasts, some, index, asked, schema.tail)
+    if not asked:
         return forecasts
-    known = data.actual[data.part < TEST]
-    return _with_views(model, forecasts, track, origins, request, ~(np.abs(known - known.round()) > 0).any(0))
-
-
-def _with_views(
-    model: Calibrated, forecasts: Forecasts, track: Track, origins: np.ndarray, request: Request, whole: np.ndarray
-) -> Forecasts:
-    views = np.empty((6 + len(request.quantiles), *forecasts.forecast.shape))
-    knots, tail, threshold = model.marginals(track), model.schema.tail, request.threshold
-    cut, size = np.maximum if tail == "upper" else np.minimum, max(1, BLOCK // len(threshold))
-    for start, index in np.ndindex(-(-len(origins) // size), origins.shape[1]):
-        rows = slice(start * size, (start + 1) * size)
-        distribution, actual = model.distribution(knots(origins[rows, index], index), whole), forecasts.actual[rows]
-        fine = distribution.quantile(FINE_LEVELS)
-        lower, upper, *quantiles = request.views(distribution, forecasts.forecast[rows, index])
-        views[:, rows, index] = (
-            lower,
-            upper,
-            distribution.beyond(threshold, tail),
-            weighted_interval_score(distribution.quantile(HUB_LEVELS), actual),
-            ranked_probability_score(fine, actual),
-            ranked_probability_score(cut(fine, threshold[:, None]), cut(actual, threshold)),
-            *quantiles,
-        )
-    views[:, origins < 0] = np.nan
-    further, losses = dict(zip(request.names, views[6:], strict=True)), dict(zip(LOSSES, views[3:6], strict=True))
+    views[:, np.isnan(forecasts.forecast)] = np.nan
+    further, losses = dict(zip(asked.names, views[6:], strict=True)), dict(zip(LOSSES, views[3:6], strict=True))
+    if schema.panel is not None:
+        further["threshold"] = np.broadcast_to(forecasts.threshold[:, None], forecasts.forecast.shape)
     return replace(forecasts, bands=views[:3], further=further, losses=losses)
+
+
+def _direct(model: Calibrated, data: View, rows: np.ndarray, context: int | None) -> Iterator[Piece]:
+    track, size = track_to(model, data, rows, context), max(1, BLOCK // len(data.target))
+    origins = track.before(np.searchsorted(track.rows, rows)[:, None], np.array(model.schema.leads))
+    marginals = cache(lambda: model.marginals(track))
+    for start, index in np.ndindex(-(-len(rows) // size), origins.shape[1]):
+        places = origins[some := slice(start * size, (start + 1) * size), index]
+        forecast = np.where(places[:, None] >= 0, track.made[places, index, :, 0], np.nan)
+        yield Piece(some, index, forecast, lambda at=places, i=index: marginals()(at, i))  # type: ignore[misc]
+
+
+def _rolled(model: Calibrated, data: View, rows: np.ndarray, context: int | None) -> Iterator[Piece]:
+    table, leads = data.measured, model.schema.reported
+    features, size = model.schema.features(table), max(1, ROLLED_BLOCK // (leads[-1] * len(data.target)))
+    for start in range(0, len(rows), size):
+        own = rows[some := slice(start, start + size)]
+        first, origins = table.bounds[table.segment_of(own)], rows_up_to(table.bounds, own, leads[-1])
+        spans = spread_spans(table.bounds, origins, model.memory + RECENT + 1)
+        future = Future(model, features, table.bounds, data.actual, spans, leads[-1])
+        for index, lead in enumerate(leads):
+            at = np.searchsorted(origins, own - lead), lead - 1
+            forecast = np.where((own - lead >= first)[:, None], future.forecast[at], np.nan)
+            yield Piece(some, index, forecast, lambda at=at, future=future: future.knots[at])  # type: ignore[misc]
+
+
+def _views(
+    distribution: Distribution, forecasts: Forecasts, rows: slice, index: int, request: Request, tail: str
+) -> tuple[np.ndarray, ...]:
+    """The bands, the losses and the quantiles."""
+    actual, threshold = forecasts.actual[rows], forecasts.threshold[rows]
+    cut, fine = np.maximum if tail == "upper" else np.minimum, distribution.quantile(FINE_LEVELS)
+    lower, upper, *quantiles = request.views(distribution, forecasts.forecast[rows, index])
+    return (
+        lower,
+        upper,
+        distribution.beyond(threshold, tail),
+        weighted_interval_score(distribution.quantile(HUB_LEVELS), actual),
+        ranked_probability_score(fine, actual),
+        ranked_probability_score(cut(fine, threshold[..., None]), cut(actual, threshold)),
+        *quantiles,
+    )

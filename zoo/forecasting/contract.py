@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Self
+from typing import Any, Self
 
 import torch
 from pytorch_lightning import LightningModule
@@ -11,6 +11,7 @@ from torch import Tensor
 from datamodules.errors import UserError, check_number
 from zoo.forecasting.scaler import Scaler
 from zoo.forecasting.schema import Schema
+from zoo.forecasting.unnamed import Unnamed
 from zoo.reservoir import Diverged
 from zoo.reservoir.loop import LIMIT
 from zoo.reservoir.threads import wants_gradient
@@ -36,6 +37,7 @@ class SequenceMap(LightningModule):
         target_scaler: The transform and scaling of the targets. Errors and noise are in its units.
         unseen: Whether to forecast with what was learned without the validation range; see `held_out`.
         scale_free: Whether it takes a series of any size as it is, and gives each series a threshold of its own.
+        reads_others: Whether it reads the panel's `level`, or with `auto` the `gap` where that helps; see `Derived`.
     """
 
     schema: Schema
@@ -44,6 +46,7 @@ class SequenceMap(LightningModule):
     unseen: bool = False
     channel_count: int = 1
     scale_free: bool = False
+    reads_others: bool | str = False
 
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         """Features [batch, time, features] to float64 forecasts [batch, time, leads, targets], and the state.
@@ -53,24 +56,51 @@ class SequenceMap(LightningModule):
         """
         raise NotImplementedError
 
-    def rollout(self, inputs: Tensor, steps: int, state: State | None = None, noise: Noise | None = None) -> Tensor:
+    def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        """`forward`, for inputs of any size; see `Unnamed`."""
+        if not (isinstance(inputs, Tensor) and hasattr(self, "schema") and Unnamed.needed(self.schema)):
+            return super().__call__(inputs, *args, **kwargs)
+        series = Unnamed(self.schema, inputs, *args, **kwargs)
+        outputs, state = super().__call__(series.inputs, series.state)
+        return series.restored(outputs), state | series.sums
+
+    def rollout(
+        self,
+        inputs: Tensor,
+        steps: int,
+        state: State | None = None,
+        noise: Noise | None = None,
+        known: Tensor | None = None,
+    ) -> Tensor:
         """Read `inputs` [batch, time, features], then feed one-step forecasts back: [batch, steps, targets].
 
-        Inputs that are not targets keep their last value. `noise` is added to each forecast before it is fed back.
+        Known inputs go on with `known` [batch, steps − 1 or more, those inputs], and the others that are not targets
+        keep their last value. `noise` is added to each forecast before it is fed back.
         The result has a gradient if the inputs or the state ask for one.
 
         Raises:
             Diverged: A path left all bounds.
         """
         self.check_rollout(steps)
-        with torch.set_grad_enabled(wants_gradient(inputs, *(state or {}).values())):
-            paths = self.closed_loop(inputs, steps, state, noise)
+        shape = (len(inputs), steps - 1, len(self.schema.ahead))
+        if all(shape) and (known is None or known[:, : shape[1]].shape != shape):
+            raise UserError(f"The future of {', '.join(self.schema.known)} is needed: give known= of shape {[*shape]}.")
+        known = known if all(shape) else None
+        with torch.set_grad_enabled(wants_gradient(inputs, known, *(state or {}).values())):
+            if Unnamed.needed(self.schema):
+                series = Unnamed(self.schema, inputs, state)
+                paths = self.closed_loop(series.inputs, steps, series.state, noise, series.later(known))
+                paths = series.restored(paths[:, None])[:, 0]
+            else:
+                paths = self.closed_loop(inputs, steps, state, noise, known)
         Diverged.check(paths)
         return paths
 
-    def closed_loop(self, inputs: Tensor, steps: int, state: State | None, noise: Noise | None = None) -> Tensor:
+    def closed_loop(
+        self, inputs: Tensor, steps: int, state: State | None, noise: Noise | None = None, known: Tensor | None = None
+    ) -> Tensor:
         """`rollout` without its checks: a path is NaN from where it leaves all bounds, and the others go on."""
-        outputs, state = self(inputs, state)
+        outputs, state = self.forward(inputs, state)
         now, paths = inputs[:, -1:].double(), list[Tensor]()
         phases, lost = self.schema.future_phases(now[:, 0], steps), now.new_zeros(len(now), 1, dtype=torch.bool)
         for step in range(steps):
@@ -83,13 +113,14 @@ class SequenceMap(LightningModule):
             paths.append(forecast.masked_fill(lost, torch.nan))
             if step + 1 < steps:
                 fed = torch.where(lost, now[:, 0, self.schema.fed], forecast)
-                now = self.schema.fed_back(now, fed[:, None], phases[:, step + 1, None])
-                outputs, state = self(now, state)
+                given = None if known is None else known[:, step, None]
+                now = self.schema.fed_back(now, fed[:, None], phases[:, step + 1, None], given)
+                outputs, state = self.forward(now, state)
         return torch.stack(paths, 1)
 
     def channels(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         """`forward` with one more axis: the forecast, then whatever else the model's own distribution is made from."""
-        outputs, state = self(inputs, state)
+        outputs, state = self.forward(inputs, state)
         return outputs[..., None], state
 
     @property

@@ -30,6 +30,7 @@ class Forecasts:
         bands: `lower`, `upper` and `p_extreme`, stacked as [3, rows, leads, targets], where they are known.
         further: More columns by name, each [rows, leads, targets].
         losses: Each forecast's proper scores by name, likewise.
+        threshold: What is extreme at each row, [rows, targets].
     """
 
     time: pd.Index
@@ -42,6 +43,7 @@ class Forecasts:
     bands: np.ndarray | None = None
     further: dict[str, np.ndarray] = field(default_factory=dict)
     losses: dict[str, np.ndarray] = field(default_factory=dict)
+    threshold: Any = None
 
     @property
     def rmse(self) -> float:
@@ -74,12 +76,12 @@ class Request:
     Attributes:
         level: The share of outcomes between `lower` and `upper`.
         quantiles: Further levels, rising.
-        threshold: Of each target.
+        threshold: Of each target, or None for the model's own.
     """
 
     level: float
     quantiles: list[float]
-    threshold: np.ndarray
+    threshold: np.ndarray | None
 
     @classmethod
     def of(cls, schema: Schema, level: float = 0.9, quantiles: Any = None, threshold: Threshold = None) -> "Request":
@@ -88,7 +90,8 @@ class Request:
         quantiles = quantiles if isinstance(quantiles, list) else [quantiles]
         for quantile in quantiles:
             check_number("quantiles", quantile, 0.000001, 0.999999)
-        threshold = schema.threshold if threshold is None else threshold
+        if threshold is None:
+            return cls(level, sorted(set(quantiles)), None)
         values = threshold if isinstance(threshold, list) else [threshold] * len(schema.target)
         if len(values) != len(schema.target):
             raise UserError(

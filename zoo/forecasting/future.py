@@ -13,6 +13,7 @@ from torch import Tensor
 
 from datamodules.threshold import beyond
 from zoo.forecasting.calibrated import RECENT, Calibrated
+from zoo.forecasting.panel import Units
 from zoo.forecasting.running import Recorder, Starts, Track, chunks, rows_up_to
 from zoo.uncertainty.calibration import Recent
 from zoo.uncertainty.copula import bounded_within
@@ -46,9 +47,11 @@ class Future:
         spans: As for `Starts`, with rising ends.
         horizon: The number of steps.
         least: As for `Starts`.
+        units: Of those rows, to answer in the user's units rather than in the model's.
 
     Attributes:
         leads: For each step, how far ahead of its origin it is forecast.
+        units: Those at the origins.
     """
 
     def __init__(
@@ -60,6 +63,7 @@ class Future:
         spans: np.ndarray,
         horizon: int,
         least: int = 1,
+        units: Units | None = None,
     ) -> None:
         self.model, self.horizon, origins = model, horizon, spans[:, 1] - 1
         trained, ahead = np.array(model.schema.leads), np.arange(1, horizon + 1)
@@ -73,7 +77,9 @@ class Future:
         settled = spans[:, 0] + model.memory * ~np.isin(spans[:, 0], bounds)
         self.starts = Starts(model, features, spans, least, recorder, settled)
         self.track = Track.of(rows, bounds, recorder.made, actual)
-        self.places = recorder.places[origins]
+        units = units or Units.alike(actual, model.schema.threshold)
+        self.places, self.units = recorder.places[origins], units.at(origins)
+        self._truths = np.where(np.isnan(self.track.actual), np.nan, units.values[rows])
         self._sources = self.track.before(self.places[:, None], (self.leads - ahead)[: trained[-1]])
 
     def __len__(self) -> int:
@@ -82,14 +88,24 @@ class Future:
     @cached_property
     def forecast(self) -> np.ndarray:
         """[origins, steps, targets]. NaN where the past is shorter than the lead, and where a rollout is lost."""
+        return self.units.restored(self.scaled_forecast)
+
+    @cached_property
+    def scaled_forecast(self) -> np.ndarray:
+        """The same in the model's units."""
         return self._forecast(self.horizon)
 
     @cached_property
     def measured(self) -> Distribution:
         """Of [origins, steps, targets], for the steps up to the calibration's horizon."""
+        return self.model.distribution(self.units.restored(self.knots, 2), self._whole[:, None])
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """Its knots in the model's units."""
         model, calibration = self.model, self.model.errors()
         steps = min(self.horizon, calibration.horizon)
-        forecast = vars(self)["forecast"][:, :steps] if "forecast" in vars(self) else self._forecast(steps)
+        forecast = self.scaled_forecast[:, :steps] if "scaled_forecast" in vars(self) else self._forecast(steps)
         knots, trained = np.empty((*forecast.shape, len(LOGITS))), model.marginals(self.track)
         encoded = model.target_scaler.encode_array(forecast)
         for step in range(steps):
@@ -98,7 +114,7 @@ class Future:
             else:
                 knots[:, step] = trained(self._sources[:, step], self._index[step])
         knots[np.isnan(forecast)] = np.nan
-        return model.distribution(knots, self._whole[:, None])
+        return knots
 
     def paths(self, origins: np.ndarray, rng: np.random.Generator, shown: bool = False) -> np.ndarray:
         """One draw [origins, steps, targets] of what follows each of these origins, NaN from where it is lost."""
@@ -112,7 +128,8 @@ class Future:
             ]
             if rest := self.horizon - head:
                 noise = model.noise(len(some), rest, rng, self._recent.excess[own, None])
-                later = self.starts.continued(own, rest, noise, made[some, :head])
+                units = self.units.at(own)
+                later = units.restored(self.starts.continued(own, rest, noise, units.scaled(made[some, :head])))
                 made[some, head:] = np.where(measured.whole[own], later.round(), later)
         return made
 
@@ -121,9 +138,13 @@ class Future:
         made = self.paths(origins.repeat(count), np.random.default_rng(0))
         return made.reshape(len(origins), count, *made.shape[1:])
 
-    def outlook(self, threshold: np.ndarray, count: int) -> Outlook:
-        """Past the calibration's horizon, `count` paths from each origin stand for the distribution."""
+    def outlook(self, threshold: np.ndarray | None, count: int) -> Outlook:
+        """Past the calibration's horizon, `count` paths from each origin stand for the distribution.
+
+        Without a threshold, each series has its own.
+        """
         measured, tail = self.measured, self.model.schema.tail
+        threshold = self.thresholds(threshold)[:, None]
         extreme, head = measured.beyond(threshold, tail), measured.knots.shape[1]
         within = self.model.errors().copula.within(extreme, tail)
         if head == self.horizon:
@@ -131,7 +152,7 @@ class Future:
         knots, later, lost = [], [], 0.0
         for some in chunks(len(self), count * self.horizon * extreme.shape[2]):
             paths = self.ensemble(some, count)
-            hit = np.logical_or.accumulate(beyond(paths, threshold, tail), axis=2).mean(1)
+            hit = np.logical_or.accumulate(beyond(paths, threshold[some, None], tail), axis=2).mean(1)
             knots.append(knots_of(np.moveaxis(paths[:, :, head:], 1, 3)))
             later.append(hit[:, head:] - hit[:, head - 1, None])
             lost = max(lost, float(np.isnan(paths[:, :, -1, 0]).mean(1).max()))
@@ -147,6 +168,10 @@ class Future:
         within = np.concatenate([within, within[:, -1:] + np.concatenate(later)], 1)
         return Outlook(distribution, extreme, bounded_within(within, extreme))
 
+    def thresholds(self, given: np.ndarray | None) -> np.ndarray:
+        """[origins, targets]."""
+        return self.units.threshold if given is None else np.broadcast_to(given, self.units.threshold.shape)
+
     @cached_property
     def _recent(self) -> Recent:
         return self.model.recent(self.track).at(self.places)
@@ -155,7 +180,7 @@ class Future:
     def _whole(self) -> np.ndarray:
         """[origins, targets]: whether the rows that lead up to each origin are whole numbers, or not known."""
         track = self.track
-        broken = np.cumsum(np.abs(track.actual - track.actual.round()) > 0, axis=0)
+        broken = np.cumsum(np.abs(self._truths - self._truths.round()) > 0, axis=0)
         starts = np.flatnonzero(track.first)[np.cumsum(track.first)[self.places] - 1]
         return broken[self.places] == np.where(starts[:, None] > 0, broken[starts - 1], 0)
 

@@ -1,5 +1,6 @@
 """Measuring a model's errors on rows that its held-out weights were not fitted to."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from zoo.forecasting.future import Future
 from zoo.forecasting.running import spread_spans
 from zoo.uncertainty.calibration import Calibration, shock_quantiles
 from zoo.uncertainty.copula import Copula
-from zoo.uncertainty.errors import ErrorModel, Volatility, beyond_chance, error_sizes
+from zoo.uncertainty.errors import ErrorModel, Volatility, beyond_chance, error_sizes, lasting_size
 from zoo.uncertainty.levels import Bins, dependence_of
 
 ENOUGH_ROWS = 15_000
@@ -79,11 +80,16 @@ def calibrate(model: Calibrated, data: SeriesData) -> Calibration:
     if not np.isfinite(loss):
         raise UserError("The fit gives no finite forecast of the validation range. Look for wild values in the data.")
 
+    lasting = np.ones(data.actual.shape)
+    if apart := schema.panel is not None and schema.fed is not None:
+        lasting[track.rows] = _lasting(forecasts[0], encode(track.actual) - forecasts[0], track.first)
+
     errors: dict[int, list[ErrorModel]] = {lead: [] for lead in schema.leads}
     volatility, shocks, optimisms, recents = [], [], [], np.ones((len(data.table), len(schema.target)))
     for k, name in enumerate(schema.target):
         for lead, forecast in zip(schema.leads, forecasts, strict=True):
-            raw = Errors(forecast[:, k], actual[:, k] - forecast[:, k], trained, np.ones(len(trained)))
+            error = (actual[:, k] - forecast[:, k]) / lasting[(track.rows - lead).clip(0), k]
+            raw = Errors(forecast[:, k], error, trained, np.ones(len(trained)))
             optimism = raw.optimism()
             if lead == schema.leads[0]:
                 own = raw.honest(optimism)
@@ -100,13 +106,25 @@ def calibrate(model: Calibrated, data: SeriesData) -> Calibration:
     nonlinear = model.is_nonlinear(loss)
     horizon = _horizon(model, data, rows, nonlinear)
     if horizon > 1:
-        copula, rolled = _measure_steps(model, data, rows, horizon, recents, optimisms)
+        copula, rolled = _measure_steps(model, data, rows, horizon, recents, lasting, optimisms)
         errors = rolled | errors
     else:
         copula = Copula.fit((actual - forecasts[0])[:, None])
-    steps, whole = sorted(errors), ~(np.abs(data.actual - data.actual.round()) > 0).any(0)
+    truths, volatility = data.truths[data.own], [replace(one, own=apart) for one in volatility]
+    steps, whole = sorted(errors), ~(np.abs(truths - truths.round()) > 0).any(0)
     models = [errors[step] for step in steps]
     return Calibration(steps, models, volatility, copula, shock_quantiles(shocks), whole, nonlinear, loss)
+
+
+def _lasting(forecast: np.ndarray, error: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """At each row, how its series' errors so far compare with those of all series at the same levels."""
+    sizes = []
+    for levels, errors in zip(forecast.T, error.T, strict=True):
+        bins = Bins.of(levels[known := np.isfinite(errors)], errors[known])
+        sizes.append(
+            lasting_size(np.abs(errors) / np.interp(levels, bins.levels, error_sizes(bins, errors[known])), first)
+        )
+    return np.stack(sizes, axis=1)
 
 
 def _measured_rows(model: Calibrated, data: SeriesData) -> np.ndarray:
@@ -125,14 +143,20 @@ def _warmup(model: Calibrated, data: SeriesData) -> int:
 
 def _horizon(model: Calibrated, data: SeriesData, rows: np.ndarray, nonlinear: bool) -> int:
     """The steps whose errors are measured. Nonlinear dynamics spread errors in ways that only their own paths show."""
-    if nonlinear or not model.schema.rolls:
+    if (nonlinear and not model.schema.known) or not model.schema.rolls:
         return model.schema.leads[-1]
     longest = int(data.table.lengths.max()) - _warmup(model, data)
-    return max(model.schema.leads[-1], min(model.measured_steps, longest // 2, len(rows) // 8))
+    return max(model.schema.reported[-1], min(model.measured_steps, longest // 2, len(rows) // 8))
 
 
 def _measure_steps(
-    model: Calibrated, data: SeriesData, rows: np.ndarray, horizon: int, recents: np.ndarray, optimisms: list[float]
+    model: Calibrated,
+    data: SeriesData,
+    rows: np.ndarray,
+    horizon: int,
+    recents: np.ndarray,
+    lasting: np.ndarray,
+    optimisms: list[float],
 ) -> tuple[Copula, dict[int, list[ErrorModel]]]:
     """Forecast whole futures from many origins: how their steps' errors are joined, and those of the rolled steps."""
     table, schema, encode = data.measured, model.schema, model.target_scaler.encode_array
@@ -156,14 +180,14 @@ def _measure_steps(
     ahead = origins[:, None] + np.arange(1, horizon + 1)
     inside = ahead < table.bounds[table.segment_of(origins) + 1, None]
     ahead = ahead.clip(max=len(table) - 1)
-    error = np.where(inside[..., None], encode(data.actual[ahead]) - forecast, np.nan)
+    error = np.where(inside[..., None], encode(data.actual[ahead]) - forecast, np.nan) / lasting[origins, None]
 
     # Past the step at which rollouts start to be lost, or truths run out, the errors that are left would flatter.
     sound = (np.isnan(forecast[..., 0]).mean(0) <= 0.01) & (np.isfinite(error).sum(0).min(1) >= 8)
-    horizon = max(schema.leads[-1], int(np.argmin(np.r_[sound, False])))
+    horizon = max(schema.reported[-1], int(np.argmin(np.r_[sound, False])))
     beside = [lead + side for lead in schema.leads for side in (-1, 1) if lead > 1]
     rolled: dict[int, list[ErrorModel]] = {}
-    for step in sorted({*STEPS, *beside, horizon}):
+    for step in sorted({*STEPS, *beside, *schema.reported, horizon}):
         if step <= horizon and future.rolled[step - 1] and np.isfinite(error[:, step - 1]).sum(0).min() >= 4:
             trained = data.part[ahead[:, step - 1]] == TRAIN
             own = [

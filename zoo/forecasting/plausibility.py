@@ -30,7 +30,7 @@ def limits(future: Future) -> tuple[np.ndarray, np.ndarray]:
 
 def check_plausible(future: Future) -> None:
     """Raise if a point forecast is lost or absurd."""
-    (low, high), z = limits(future), future.model.target_scaler.encode_array(future.forecast)
+    (low, high), z = limits(future), future.model.target_scaler.encode_array(future.scaled_forecast)
     wrong = ((z < low) | (z > high) | (np.isnan(z) & future.rolled[:, None])).any(2)
     if not wrong.any():
         return

@@ -31,7 +31,8 @@ class Predictor(Calibrated):
         """Forecast the steps after the end of each series in `data`.
 
         Args:
-            data: A DataFrame, Series or array, a path, or the name of a data set.
+            data: A DataFrame, Series or array, a path, or the name of a data set. The future of known inputs is its
+                rows after the last target value.
             horizon: The number of steps; by default the longest trained lead.
             level: The share of outcomes that `lower` and `upper` should enclose.
             quantiles: Levels between 0 and 1, each of which adds a column such as `q0.05`.
@@ -41,7 +42,8 @@ class Predictor(Calibrated):
 
         Returns:
             A table with the columns time, target, lead, forecast, lower, upper, p_extreme, id for many series, then
-            p_within, the chance of an extreme at any step up to this one, and the quantiles.
+            p_within, the chance of an extreme at any step up to this one, the quantiles, and where each series has a
+            threshold of its own, `threshold`.
         """
         history = self.history(data, **options)
         return prediction.predict(self, history, horizon, Request.of(self.schema, level, quantiles, threshold))
@@ -99,7 +101,7 @@ class Predictor(Calibrated):
     def read(self, data: Data, **options: Any) -> History:
         """Find the model's inputs in the user's data."""
         self.check_bound()
-        return read_history(self.schema, data, self.uses_calendar, **options)
+        return read_history(self, data, self.uses_calendar, **options)
 
     @property
     def uses_calendar(self) -> bool:

@@ -126,6 +126,7 @@ class Starts:
         starts, origins = np.asarray(spans).T - [[0], [1]]
         self.model, self.last = model, features[origins][:, None].to(model.device)
         self.state: State = {}
+        self._origins, self._known = origins, features[:, model.schema.ahead] if model.schema.ahead else None
         settled = starts if settled is None else settled
         follows = (np.diff(starts, prepend=-1) == 0) & (np.diff(origins, prepend=-1) > 0)
         follows[1:] &= origins[:-1] - starts[:-1] >= max(least, 2) - 1
@@ -160,11 +161,19 @@ class Starts:
 
         `head` [origins, earlier steps, targets] is first read as if it had come true.
         """
-        inputs, schema = self.last[origins].double(), self.model.schema
+        inputs, schema, read = self.last[origins].double(), self.model.schema, 0 if head is None else head.shape[1]
         if head is not None:
-            phases = schema.future_phases(inputs[:, 0], head.shape[1] + 1)[:, 1:]
-            inputs = torch.cat([inputs, schema.fed_back(inputs, torch.from_numpy(head).to(inputs), phases)], 1)
-        return self.model.closed_loop(inputs, steps, self.state_of(origins), noise).cpu().numpy()
+            phases, values = schema.future_phases(inputs[:, 0], read + 1)[:, 1:], torch.from_numpy(head).to(inputs)
+            inputs = torch.cat([inputs, schema.fed_back(inputs, values, phases, self._ahead(origins, 0, read))], 1)
+        known = self._ahead(origins, read, steps)
+        return self.model.closed_loop(inputs, steps, self.state_of(origins), noise, known).cpu().numpy()
+
+    def _ahead(self, origins: np.ndarray, skipped: int, steps: int) -> Tensor | None:
+        """The known inputs of the rows after each origin. Past a series' end, any rows stand in for them."""
+        if self._known is None:
+            return None
+        rows = self._origins[origins, None] + skipped + np.arange(1, steps + 1)
+        return self._known[rows % len(self._known)].to(self.model.device)
 
     def roll(
         self, paths: int, steps: int, noise: Callable[[int, int], Noise] | None = None, strict: bool = True

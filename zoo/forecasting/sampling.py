@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from datamodules.errors import UserError, check_number
-from datamodules.splits import Size, check_size, count, series_spans
+from datamodules.splits import Size, check_size, count, series_bounds
 from datamodules.table import Table
 from zoo.forecasting.calibrated import Calibrated
 from zoo.forecasting.floor import floor_unless_refuted
@@ -36,9 +36,10 @@ def sample(
         test_size = history.dataset.test_size if history.dataset.continuations else 0
     horizon, paths, seed, test_size = plain([horizon, paths, seed, test_size])
     check_size("data.test_size", test_size)
-    spans = pasts(history.table, test_size)
+    spans = pasts(history.table, test_size, history.ends)
     if horizon is None:
-        horizon = count(test_size, next(series_spans(history.table))[1]) or HORIZON
+        given = model.schema.known and int(history.rows_after(history.ends).min())
+        horizon = count(test_size, int(history.ends[0])) or given or HORIZON
         horizon = horizon if model.schema.rolls else model.schema.leads[-1]
     if paths is None:
         paths = len(spans) if len(spans) > 1 else PATHS
@@ -51,6 +52,7 @@ def sample(
             "each time with another seed."
         )
     warn_of_held_inputs(model, horizon)
+    history.check_future(model.schema, np.array(spans)[:, 1], horizon)
     rng, spans, done = np.random.default_rng(seed), spans[:paths], 0
     made, series = np.empty((paths, horizon, len(model.schema.target))), np.arange(paths) % len(spans)
     with floor_unless_refuted(model, history.actual):
@@ -62,10 +64,10 @@ def sample(
     return Samples(made, history, spans)
 
 
-def pasts(table: Table, test_size: Size) -> list[tuple[int, int]]:
-    """For each series, the unbroken stretch of rows that ends where its test range starts."""
-    spans = []
-    for start, stop in series_spans(table):
+def pasts(table: Table, test_size: Size, ends: np.ndarray | None = None) -> list[tuple[int, int]]:
+    """For each series, the unbroken stretch of rows that ends where its test range starts, counted back from `ends`."""
+    spans, bounds = [], series_bounds(table)
+    for start, stop in zip(bounds[:-1].tolist(), (bounds[1:] if ends is None else ends).tolist(), strict=True):
         end = stop - count(test_size, stop - start)
         if end == start:
             raise UserError(

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 from datamodules.errors import UserError
 
-POWERS = {"none": 1.0, "sqrt": 0.5, "log": 0.0}
+POWERS = {"none": 1.0, "sqrt": 0.5, "fourth_root": 0.25, "log": 0.0}
 
 
 class Scaler(nn.Module):
     """z = (T(max(x, floor)) − mean) / deviation for each column of [..., columns].
 
-    T is the identity, the signed square root, or log(x + offset). The floor is 0 for a column that cannot
+    T is the identity, a signed root, or log(x + offset). The floor is 0 for a column that cannot
     be negative, so that a revision below zero counts as 0 and no forecast lies under it.
     """
 
@@ -31,11 +31,15 @@ class Scaler(nn.Module):
             self.register_buffer(name, torch.full((columns,), value, dtype=torch.float64))
         self._powers = {1.0}  # kept outside the tensors, so that torch.export meets no branch on their values
 
-    def fit(self, column: int, name: str, values: np.ndarray, transform: str, nonnegative: bool) -> None:
-        """Learn one column from its training values, in order of time."""
+    def fit(
+        self, column: int, name: str, values: np.ndarray, transform: str, nonnegative: bool, panel: bool = False
+    ) -> None:
+        """Learn one column from its training values, in order of time. A `panel` may get the stronger root."""
         values = values.clip(0) if nonnegative else values
         if transform == "auto":
             transform = "sqrt" if _root_helps(values) else "none"
+            if panel and transform == "sqrt" and _root_helps(np.sqrt(values)):
+                transform = "fourth_root"
         if transform == "log" and nonnegative and values.min() <= 0:
             self.offset[column] = float(values[values > 0].min(initial=1))
         elif transform == "log" and nonnegative and (values == values.round()).all():
@@ -62,8 +66,8 @@ class Scaler(nn.Module):
     def unscale(self, z: Tensor) -> Tensor:
         """`decode` without the floor."""
         values = z * self.deviation + self.mean
-        if 0.5 in self._powers:
-            values = torch.where(self.power == 0.5, values * values.abs(), values)
+        for power in self._roots:
+            values = torch.where(self.power == power, values * values.abs() ** (1 / power - 1), values)
         if 0 in self._powers:
             values = torch.where(self.power == 0, (values * (self.power == 0)).exp() - self.offset, values)
         return values
@@ -80,12 +84,16 @@ class Scaler(nn.Module):
         bounded = (self.floor == 0) & ((self.power != 0) | (self.offset > 0))
         return torch.where(bounded, self.encode((~bounded).double()), -torch.inf)
 
+    @property
+    def _roots(self) -> list[float]:
+        return [power for power in (0.5, 0.25) if power in self._powers]
+
     def _transform(self, values: Tensor, columns: Any = slice(None)) -> Tensor:
         """A branch that is not taken gets harmless values: its gradient would otherwise spread NaN."""
         power, offset = self.power[columns], self.offset[columns]
-        if 0.5 in self._powers:
-            root = (power == 0.5) & (values != 0)
-            values = torch.where(root, values.sign() * torch.where(root, values.abs(), 1).sqrt(), values)
+        for one in self._roots:
+            root = (power == one) & (values != 0)
+            values = torch.where(root, values.sign() * torch.where(root, values.abs(), 1) ** one, values)
         if 0 in self._powers:
             shifted = torch.where(power == 0, values + offset, 1)
             if not torch.compiler.is_compiling() and (shifted <= 0).any():

@@ -1,6 +1,6 @@
 """What a model reads and what it forecasts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from datamodules.clock import Clock
-from datamodules.module import SeriesData
-from datamodules.splits import TEST
 from datamodules.table import Table
-from datamodules.threshold import beyond
+from zoo.forecasting.derived import Derived
+from zoo.forecasting.panel import Panel
 
 REMEMBERED = ("time", "id", "resample", "aggregate", "missing", "timezone", "max_gap", "calendar")
 """The reader's settings that say what the data means, rather than how one file was saved."""
@@ -22,7 +21,7 @@ class Schema:
     """A fitted model's task, in plain values that a checkpoint stores.
 
     Attributes:
-        inputs: The columns that the model reads.
+        inputs: The columns that the model reads: the user's, then the `derived` ones.
         target: The columns that it forecasts.
         leads: The steps ahead that it was trained for, in rising order.
         step: The time step, as `Clock` takes it.
@@ -32,8 +31,12 @@ class Schema:
         reading: The reader's settings in training, such as the time and id columns.
         data: The name of the data.
         fitted_rows: How many of its rows precede the test range.
-        ranges: The lowest and the highest value of each target before the test range, where they are known.
+        ranges: The lowest and the highest value of each target before the test range, in the model's units.
         outliers: The rule for lone, wild values: `drop` or `keep`.
+        rule: The threshold as it was given.
+        scored: The leads that were asked for, where rollouts reach them.
+        derived: The inputs that are made from the user's.
+        panel: Where each series has its own size and threshold.
     """
 
     inputs: list[str]
@@ -48,26 +51,34 @@ class Schema:
     fitted_rows: int
     ranges: list[list[float]] | None = None
     outliers: str = "keep"
+    rule: float | str = "q0.95"
+    scored: list[int] | None = None
+    derived: Derived = field(default_factory=dict)
+    panel: Panel | None = None
 
     @classmethod
-    def of(cls, data: SeriesData, inputs: list[str]) -> "Schema":
-        """The task that `data` sets a model that reads `inputs`."""
-        known = data.actual[data.part < TEST]
-        rate = beyond(known, data.threshold, data.tail).sum(0) / np.isfinite(known).sum(0)
-        return cls(
-            inputs=inputs,
-            target=list(data.target),
-            leads=list(data.leads),
-            step=data.table.clock.step,
-            threshold=data.threshold.tolist(),
-            tail=data.tail,
-            base_rate=rate.tolist(),
-            reading={key: value for key, value in data.options.items() if key in REMEMBERED},
-            data=data.name,
-            fitted_rows=len(known),
-            ranges=[np.nanmin(known, 0).tolist(), np.nanmax(known, 0).tolist()],
-            outliers=data.outliers,
-        )
+    def from_plain(cls, plain: dict[str, Any]) -> "Schema":
+        return cls(**plain | {"panel": plain.get("panel") and Panel(**plain["panel"])})
+
+    @property
+    def known(self) -> list[str]:
+        """The columns whose future is given."""
+        return list(dict.fromkeys(source for kind, source, _ in self.derived.values() if kind == "ahead"))
+
+    @property
+    def given(self) -> list[str]:
+        """The columns that the user's data must have."""
+        return list(dict.fromkeys([*(name for name in self.inputs if name not in self.derived), *self.known]))
+
+    @property
+    def ahead(self) -> list[int]:
+        """Where the known columns' later values stand among the inputs."""
+        return [self.inputs.index(name) for name, (kind, *_) in self.derived.items() if kind == "ahead"]
+
+    @property
+    def reported(self) -> list[int]:
+        """The leads that the user asked for."""
+        return self.scored or self.leads
 
     @property
     def clock(self) -> Clock:
@@ -86,20 +97,25 @@ class Schema:
     def features(self, table: Table, names: list[str] | None = None) -> Tensor:
         """What the model is called with, [rows, features]: its inputs, then the phase of each calendar cycle.
 
-        `names` are the table's names for the inputs, where they differ from the model's.
+        `names` are the table's names for the inputs, where they differ from the model's. Derived ones are then 0.
         """
         phases = np.zeros((len(table), len(self.clock.periods)))
         if phases.size and table.clock.periods:
             phases = table.clock.phases(table.time)
         values = table.values[:, table.locate(names or self.inputs)]
-        return torch.from_numpy(np.concatenate([values, phases], axis=1))
+        return torch.from_numpy(
+            np.concatenate([values, np.zeros((len(table), len(self.inputs) - values.shape[1])), phases], axis=1)
+        )
 
     def future_phases(self, last: Tensor, steps: int) -> Tensor:
         """The phases [batch, steps, cycles] at the features `last` [batch, features] and the steps after it."""
         ahead = torch.arange(steps).to(last)[:, None] / last.new_tensor(self.clock.periods)
         return (last[:, None, len(self.inputs) :] + ahead) % 1
 
-    def fed_back(self, last: Tensor, values: Tensor, phases: Tensor) -> Tensor:
-        """The features [batch, steps, features] that follow `last` [batch, 1, features], given the targets' values."""
+    def fed_back(self, last: Tensor, values: Tensor, phases: Tensor, known: Tensor | None = None) -> Tensor:
+        """The features [batch, steps, features] that follow `last` [batch, 1, features], given the targets' values,
+        and those of the inputs `ahead`."""
         held = last[..., : len(self.inputs)].expand(-1, values.shape[1], -1)
+        if known is not None:
+            held = held.index_copy(2, torch.tensor(self.ahead, device=last.device), known.to(held))
         return torch.cat([held.index_copy(2, torch.tensor(self.fed, device=last.device), values), phases], 2)

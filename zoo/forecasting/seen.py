@@ -6,7 +6,7 @@ marks the rows around it, whatever the file, the columns or the dates are called
 
 import logging
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from datamodules.splits import LEAST_VAL, TEST, TRAIN, VAL
 
 log = logging.getLogger(__name__)
 
+Data = TypeVar("Data", bound=SeriesData)
 Fingerprint = dict[str, Any]
 """Of one fit: the `target` by position, the `grain` that it is rounded to, and `anchors`. An anchor is a stretch's
 hash and length, and how many rows it vouches for: before its last row, after it, and after it in the training range."""
@@ -28,7 +29,7 @@ SHORTEST, LONGEST = 16, 1024
 def fingerprint(data: SeriesData) -> Fingerprint:
     """Of the rows before the test range."""
     data = data.before_test()
-    table, targets = data.table, data.table.values[:, data.table.locate(data.target)]
+    table, targets = data.table, data.target_values
     target = int(np.count_nonzero(np.diff(targets, axis=0), axis=0).argmax())
     steps, rows = np.abs(np.diff(targets[:, target])), np.arange(len(table))
     grain = float(np.median(steps[steps > 0]) / 4096) if steps.any() else 1.0
@@ -63,7 +64,7 @@ def seen_rows(fingerprints: list[Fingerprint], data: SeriesData, held_out: bool 
     """
     table, seen = data.table, np.zeros(len(data.table), dtype=bool)
     for one in fingerprints:
-        values = table.values[:, table.locate(data.target)[min(one["target"], len(data.target) - 1)]]
+        values = data.target_values[:, min(one["target"], len(data.target) - 1)]
         find = _by_anchors if "anchors" in one else _by_moments
         seen |= find(one, values, table.bounds, held_out and not one.get("inherited"))
     return seen
@@ -90,7 +91,7 @@ def without_seen_test(fingerprints: list[Fingerprint], data: SeriesData) -> Seri
     return data.without_truths(seen)
 
 
-def without_seen_validation(fingerprints: list[Fingerprint], data: SeriesData) -> SeriesData | None:
+def without_seen_validation(fingerprints: list[Fingerprint], data: Data) -> Data | None:
     """The same for the validation range and a model's held-out weights, or None where too little would be left."""
     scored = (data.part == VAL) & np.isfinite(data.actual).any(1)
     if not (seen := scored & seen_rows(fingerprints, data, held_out=True)).any():

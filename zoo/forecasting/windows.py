@@ -11,6 +11,7 @@ from datamodules.splits import TRAIN, VAL
 from zoo.forecasting.backtest import VALIDATION_ROWS
 from zoo.forecasting.contract import SequenceMap
 from zoo.forecasting.running import Starts, spread_spans
+from zoo.forecasting.view import view
 from zoo.reservoir import Diverged
 
 log = logging.getLogger(__name__)
@@ -66,7 +67,7 @@ def validation_rollouts(
     model: SequenceMap, data: SeriesData, steps: int, part: int = VAL
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rollouts over the validation range, or a fold's test range, and their truths. It raises if one diverges."""
-    windows = Windows(data, part, steps, ROLLOUTS)
+    windows = Windows(view(model.schema, data), part, steps, ROLLOUTS)
     with model.held_out() if part == VAL else nullcontext():
         paths = windows.roll(windows.starts(model))
     Diverged.check(torch.from_numpy(paths))

@@ -16,11 +16,14 @@ from datamodules.sources import is_path
 from datamodules.splits import TEST, VAL
 from zoo.core.descent import Descent
 from zoo.core.forecaster import Forecaster
-from zoo.forecasting.backtest import forecast_rows, track_to, validation_data, validation_forecasts
+from zoo.forecasting.backtest import VALIDATION_ROWS, forecast_rows, track_to, validation_data, validation_forecasts
 from zoo.forecasting.calibrated import Knots
 from zoo.forecasting.contract import State
+from zoo.forecasting.derived import Derived
 from zoo.forecasting.forecasts import Forecasts
 from zoo.forecasting.running import Track
+from zoo.forecasting.seen import without_seen_validation
+from zoo.forecasting.view import View
 from zoo.models.parts.simplex import follow, pinball_weights, squared_weights
 from zoo.reservoir.threads import wants_gradient
 from zoo.resources import pretrained
@@ -93,6 +96,7 @@ class Ensemble(Forecaster):
 
     def bind(self, data: SeriesData) -> None:
         """Make the members. Those of a fitted ensemble are all trained further, from their weights."""
+        data = data.learnable()
         if self.bound:
             self._starts, self._given = [copy.deepcopy(member) for _, member in self.each()], set()
         else:
@@ -117,9 +121,11 @@ class Ensemble(Forecaster):
     def reopen(self) -> None:
         self._starts, self.finished = [copy.deepcopy(member) for _, member in self.each()], False
 
-    def reads(self, data: SeriesData) -> list[str]:
-        names = [name for _, member in self.each() for name in member.schema.inputs]
-        return [data.table.columns[i] for i in dict.fromkeys(data.table.locate(names))]
+    def derives(self, data: SeriesData) -> tuple[list[str], Derived]:
+        derived = {key: one for _, member in self.each() for key, one in member.schema.derived.items()}
+        names = [name for _, member in self.each() for name in member.schema.inputs if name not in derived]
+        reads = [data.table.columns[i] for i in dict.fromkeys(data.table.locate(names))]
+        return reads, dict(sorted(derived.items(), key=lambda item: item[1][0] != "ahead"))
 
     def build(self) -> None:
         shape = (len(self.schema.leads), len(self.schema.target), len(self.members))
@@ -127,6 +133,7 @@ class Ensemble(Forecaster):
         self.register_buffer("rates", torch.zeros(shape[:2], dtype=torch.float64))
 
     def learn(self, data: SeriesData) -> None:
+        data = self.series.source
         short = data.is_short and self.settings.weighting != "uniform"
         # A fitted member has seen the folds' rows, so with one the validation range has to do.
         folds = data.folds(self.settings.folds) if short and not any(one.bound for one in self._starts) else []
@@ -143,7 +150,8 @@ class Ensemble(Forecaster):
                 else:
                     held[i].append(forecast_rows(member, fold, np.flatnonzero(fold.part == TEST)))
         if not folds:
-            unseen = validation_data(self, data)
+            unseen = data.first_series(VALIDATION_ROWS, VAL)
+            unseen = without_seen_validation(self.seen, unseen) or unseen
             held = [[validation_forecasts(member, unseen)] for _, member in self.each()]
         forecasts = np.stack([np.concatenate([block.forecast for block in one]) for one in held], axis=-1)
         actual = np.concatenate([block.actual for block in held[0]])
@@ -165,7 +173,7 @@ class Ensemble(Forecaster):
         return float(self.weights[0].mean(0)[nonlinear].sum()) > 0.5
 
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        forecasts, after = self._of_members(inputs, state, lambda member: member)
+        forecasts, after = self._of_members(inputs, state, lambda member: member.forward)
         return self._blend(inputs, torch.stack(forecasts, 4), state, after)
 
     @property
@@ -194,7 +202,7 @@ class Ensemble(Forecaster):
             start += member.channel_count
         return parts
 
-    def _fit_pool(self, data: SeriesData) -> np.ndarray:
+    def _fit_pool(self, data: View) -> np.ndarray:
         """The weights [leads, targets, 1 + members] with the lowest pinball loss over the validation range."""
         rows, pool = np.flatnonzero(data.part == VAL), np.zeros((*self.rates.shape, 1 + len(self.members)))
         with self.held_out():
@@ -314,11 +322,11 @@ def _check_given(label: str, member: Forecaster, data: SeriesData) -> None:
     schema, table = member.schema, data.table
     targets = [[name.casefold() for name in names] for names in (schema.target, data.target)]
     same_step = schema.clock.agrees(table.clock) and len(schema.clock.periods) <= len(table.clock.periods)
-    if targets[0] != targets[1] or schema.leads != list(data.leads) or not same_step:
+    if targets[0] != targets[1] or schema.reported != list(data.leads) or not same_step:
         raise UserError(
             f"The member {label} forecasts {schema.target} at leads {schema.leads} and a step of {schema.clock}, "
             f"but the ensemble {list(data.target)} at {list(data.leads)} and {table.clock}. Train them alike."
         )
     have = {name.casefold() for name in table.columns}
-    if absent := [name for name in schema.inputs if name.casefold() not in have]:
+    if absent := [name for name in schema.given if name.casefold() not in have]:
         raise UserError(f"The member {label} reads {', '.join(absent)}. Add that to data.inputs.")

@@ -9,7 +9,7 @@ from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import VAL
 from zoo.core.autoregression import Examples
-from zoo.core.readout import LinearReadout
+from zoo.core.readout import Feedback, LinearReadout
 from zoo.core.smoothness import Smoothness
 from zoo.forecasting.contract import State
 from zoo.reservoir import Reservoir, Sums, memory_capacity
@@ -88,6 +88,10 @@ class ESN(LinearReadout):
     def shares_scaling(self) -> bool:
         return self.settings.neighbours is not None
 
+    @property
+    def reads_others(self) -> bool | str:  # type: ignore[override]
+        return not self.shares_scaling and "auto"
+
     def first_plan(self, data: SeriesData) -> dict[str, Any]:
         if (neighbours := self.settings.neighbours) is not None:
             _check_sites(neighbours, self.schema.inputs, self.schema.target)
@@ -140,13 +144,11 @@ class ESN(LinearReadout):
         return outputs, {"units": units}
 
     def compiled_loop(
-        self, line: Tensor, known: Tensor, state: State | None, future: Tensor, noise: Tensor | None
+        self, line: Tensor, known: Tensor, state: State | None, future: Tensor, feedback: Feedback
     ) -> Tensor:
-        weight, history, floor = self.step_weights(), line[:, -self.plan["lags"] :], self.target_scaler.encoded_floor
+        (weight, fed, noise, floor), history = feedback, line[:, -self.plan["lags"] :]
         _, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight[self.width :, :0])
-        return self.reservoir.closed_loop(
-            units, history, future, weight, self.schema.fed or [], future.shape[1], noise, floor
-        )[0]
+        return self.reservoir.closed_loop(units, history, future, weight, fed, future.shape[1], noise, floor)[0]
 
     def memory_capacity(self, delays: int | None = None) -> float:
         """How many steps of a random input the reservoir can recall; at most its units. See docs/anomalies.md."""

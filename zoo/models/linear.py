@@ -21,4 +21,4 @@ class Linear(LinearReadout):
 
     @property
     def memory(self) -> int:
-        return self.plan["lags"]
+        return super().memory if self.separate else self.plan["lags"]

@@ -90,7 +90,7 @@ class NGRC(LinearReadout):
 
     @property
     def memory(self) -> int:
-        return self.plan["lags"]
+        return super().memory if self.separate else self.plan["lags"]
 
     def _count(self, delays: int, order: int) -> int:
         variables = delays * len(self.schema.inputs)

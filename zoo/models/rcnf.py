@@ -15,6 +15,7 @@ from zoo.core.descent import Descent
 from zoo.forecasting.calibrated import Knots
 from zoo.forecasting.contract import Noise, State
 from zoo.forecasting.running import LEAST_PAST, Track, run
+from zoo.forecasting.view import view
 from zoo.models.esn import ESN
 from zoo.models.parts.delay import linear_memory
 from zoo.models.parts.flow import ErrorFlow, spread_of
@@ -162,7 +163,7 @@ class RCNF(Descent, ESN):
         """The negative log-likelihood of the encoded test errors, beside that of normal errors of the same size."""
         if not (self._roles(data, TEST) == TEST).any():
             return {}
-        errors, schema = self._errors(data, TEST), self.schema
+        errors, schema = self._errors(view(self.schema, data), TEST), self.schema
         normal = ErrorFlow(schema.leads, len(schema.target), 0, 0, 0, 0).to(self.device)
         normal.size, normal.whitening = self.network.size, self.network.whitening
         return {"test/nll": self._loss(errors), "test/nll_gaussian": self._loss(errors, flow=normal)}
@@ -183,7 +184,7 @@ class RCNF(Descent, ESN):
 
     def channels(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         """The forecast, and the scale of its encoded error."""
-        outputs, state = self(inputs, state)
+        outputs, state = self.forward(inputs, state)
         if self.settings.conditional:
             encoded = self.target_scaler.encode(outputs).flatten(0, 1).unbind(1)
             scales = [self._scale(i, self._state(inputs.flatten(0, 1), z)) for i, z in enumerate(encoded)]

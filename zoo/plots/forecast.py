@@ -15,8 +15,8 @@ MOST_TARGETS, SHOWN_STEPS, SHOWN_POINTS = 4, 400, 20_000
 
 def backtest_figures(test: Forecasts, schema: Schema, title: str, level: float) -> dict[str, Figure]:
     """The figures by name. Those of probabilities need an extreme in the test range."""
-    title = f"{literal(title)}, {schema.leads[-1]} step{'s' * (schema.leads[-1] > 1)} ahead"
-    extreme = beyond(test.actual, schema.threshold, schema.tail)
+    title = f"{literal(title)}, {schema.reported[-1]} step{'s' * (schema.reported[-1] > 1)} ahead"
+    extreme = beyond(test.actual, test.threshold, schema.tail)
     figures = {"forecast": _series(test, schema, extreme, level), "scatter": _scatter(test, schema, extreme)}
     if test.bands is not None:
         known = np.isfinite(test.bands[2, :, -1] + test.actual)
@@ -33,7 +33,7 @@ def _shown(test: Forecasts, schema: Schema, k: int) -> slice:
     """An unbroken stretch that is short enough to read, around the most extreme truth."""
     starts = np.r_[np.flatnonzero(test.first), len(test.first)]
     peak = int(np.nan_to_num(test.actual[:, k] * (1 if schema.tail == "upper" else -1), nan=-np.inf).argmax())
-    segment, steps = np.searchsorted(starts, peak, side="right"), max(SHOWN_STEPS, 15 * schema.leads[-1])
+    segment, steps = np.searchsorted(starts, peak, side="right"), max(SHOWN_STEPS, 15 * schema.reported[-1])
     start = max(starts[segment - 1], min(peak - steps // 2, starts[segment] - steps))
     return slice(start, min(starts[segment], start + steps))
 
@@ -48,7 +48,7 @@ def _series(test: Forecasts, schema: Schema, extreme: np.ndarray, level: float) 
         if test.bands is not None:
             lower, upper = test.bands[:2, rows, -1, k]
             axis.fill_between(time, lower, upper, color=MODEL, alpha=0.2, linewidth=0, label=f"{level:.0%} interval")
-        axis.axhline(schema.threshold[k], color=EXTREME, linestyle="--", linewidth=0.8, label="threshold")
+        axis.axhline(test.threshold[rows.start, k], color=EXTREME, linestyle="--", linewidth=0.8, label="threshold")
         axis.plot(time[marked], actual[marked], ".", color=EXTREME, label="extreme")
         axis.set_ylabel(literal(test.target[k]))
         time_axis(axis, time)
@@ -66,8 +66,8 @@ def _scatter(test: Forecasts, schema: Schema, extreme: np.ndarray) -> Figure:
             shown = np.flatnonzero(rows)[:: 1 + rows.sum() // SHOWN_POINTS]
             axis.plot(test.actual[shown, k], test.forecast[shown, -1, k], ".", color=colour, alpha=0.5, label=label)
         axis.axline((schema.threshold[k],) * 2, slope=1, color=BASELINE, linewidth=0.8)
-        for line in (axis.axhline, axis.axvline):
-            line(schema.threshold[k], color=EXTREME, linestyle="--", linewidth=0.8)
+        for line in () if np.ptp(test.threshold[:, k]) else (axis.axhline, axis.axvline):
+            line(test.threshold[0, k], color=EXTREME, linestyle="--", linewidth=0.8)
         axis.set(xlabel=f"true {literal(test.target[k])}", ylabel="forecast")
     axes[0].legend(frameon=False, loc="upper left")
     return figure

@@ -21,7 +21,7 @@ def warnings_figure(warnings: Warnings, schema: Schema, title: str) -> Figure:
     rows = slice(start, min(last, start + steps))
     time = warnings.time[rows]
     top.plot(time, actual[rows], color=TRUTH, linewidth=1)
-    top.axhline(schema.threshold[0], color=EXTREME, linestyle="--", linewidth=0.8)
+    top.axhline(warnings.threshold[peak, 0], color=EXTREME, linestyle="--", linewidth=0.8)
     top.set_ylabel(literal(schema.target[0]))
     for i, (axis, horizon) in enumerate(zip(axes, warnings.horizons, strict=True)):
         chance = warnings.chance[rows, i, 0]

@@ -70,7 +70,7 @@ class Stored(Predictor):
             raise UserError(
                 f"The checkpoint holds a {name}, not a {type(self).__name__}. Use {name}.load_from_checkpoint."
             )
-        self.schema, self.plan = Schema(**record["schema"]), dict(record["plan"])
+        self.schema, self.plan = Schema.from_plain(record["schema"]), dict(record["plan"])
         self.calibration = record["calibration"] and Calibration.from_plain(record["calibration"])
         self.finished, self.seen = record["finished"], list(record["seen"])
         self.input_scaler, self.target_scaler = Scaler(len(self.schema.inputs)), Scaler(len(self.schema.target))

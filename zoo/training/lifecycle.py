@@ -11,18 +11,20 @@ from torch import Tensor, nn
 
 from datamodules.errors import UserError
 from datamodules.module import SeriesData
-from datamodules.splits import TEST, TRAIN
-from zoo.forecasting.backtest import validation_forecasts
+from datamodules.splits import TRAIN
+from zoo.forecasting.backtest import validation_forecasts, validation_loss
 from zoo.forecasting.contract import NEEDS_64_BITS
-from zoo.forecasting.floor import stops_at_zero
+from zoo.forecasting.derived import Derived, entry
 from zoo.forecasting.held_out import calibrate
 from zoo.forecasting.scaler import Scaler
 from zoo.forecasting.schema import Schema
 from zoo.forecasting.seen import fingerprint, without_seen_validation
+from zoo.forecasting.view import View, view
 from zoo.forecasting.windows import warn_if_lost
 from zoo.plain import plain
 from zoo.storage.migrations import KEY
 from zoo.storage.stored import Stored
+from zoo.training.task import known_inputs, others_help, stop_at_zero, task_of, with_ranges
 
 log = logging.getLogger(__name__)
 
@@ -46,22 +48,36 @@ class Lifecycle(Stored):
         super().__init__()
         # DDP refuses a module without a parameter that takes gradients.
         self.placeholder = nn.Parameter(torch.zeros(1))
+        self._view: View | None = None
 
     def bind(self, data: SeriesData) -> None:
         """Take the columns and the scaling from `data`. A fitted model keeps its plan and its weights."""
-        schema, warm = Schema.of(data, self.reads(data)), self.bound
+        data, warm = data.source if isinstance(data, View) else data.learnable(), self.bound
+        schema = task_of(data, *self.derives(data), not self.scale_free, self.settings.nonnegative)
         if warm:
             _check_same_task(self.schema, schema)
-        self.schema, self.calibration, self.finished = schema, None, False
-        self.fit_scalers(data, self.plan.get("transform", "none" if self.shares_scaling else "auto"))
+        self._view = viewed = view(schema, data, fitting=True)
+        self.schema, self.calibration, self.finished = with_ranges(schema, viewed), None, False
+        self.fit_scalers(viewed, self.plan.get("transform", "none" if self.shares_scaling else "auto"))
         self.seen = self.inherited()
         if self.seen and self.calibrates and without_seen_validation(self.seen, data) is None:
             log.warning("The checkpoint has already seen the validation rows, so intervals may be too narrow.")
         if self.calibrates:
             self.seen.append(fingerprint(data))
         if not warm:
-            self.plan = plain(self.choose(data))
+            self.plan = plain(self.choose(viewed))
             self.build_seeded()
+
+    def derives(self, data: SeriesData) -> tuple[list[str], Derived]:
+        """The user's columns that the model reads as they are, and those that are made for it."""
+        reads, derived = known_inputs(data, self.reads(data))
+        if self.reads_others != "auto":
+            kind = "level" * bool(self.reads_others)
+        elif self.bound:
+            kind = "gap" * any(one[0] == "gap" for one in self.schema.derived.values())
+        else:
+            kind = "gap" * ({*data.target} <= {*reads} and others_help(data, self.settings.nonnegative))
+        return reads, derived | {key: one for name in data.target if kind for key, one in entry(kind, name).items()}
 
     def fit_scalers(self, data: SeriesData, transform: str) -> None:
         """With this transform, unless the user has chosen one."""
@@ -76,8 +92,13 @@ class Lifecycle(Stored):
         return [one | {"inherited": True} for one in self.seen]
 
     @property
-    def series(self) -> SeriesData:
-        """The data of the running fit."""
+    def series(self) -> View:
+        """The data of the running fit, as the model meets it."""
+        if self._view is None:
+            self._view = view(self.schema, self._data_module().learnable(), fitting=True)
+        return self._view
+
+    def _data_module(self) -> SeriesData:
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, SeriesData):
             raise UserError("Fit on a data module: Trainer().fit(model, datamodules.SeriesData(...)).")
@@ -103,7 +124,7 @@ class Lifecycle(Stored):
         if self.trainer.strategy.root_device.type == "mps":
             raise UserError(NEEDS_64_BITS)
         if stage == "fit":
-            self.bind(self.series)
+            self.bind(self._data_module())
             self.train()
         self.check_bound()
 
@@ -143,13 +164,15 @@ class Lifecycle(Stored):
         if self.calibration is None and self.calibrates:
             self.calibration = calibrate(self, self.series)
 
+    def teardown(self, stage: str) -> None:
+        self._view = None
+
     def validation_step(self, data: SeriesData) -> None:
         if self.trainer.sanity_checking:  # nothing has been learned yet
             return
         with torch.autocast(self.device.type, enabled=False):
-            made, encode = validation_forecasts(self, data), self.target_scaler.encode_array
-        loss = torch.from_numpy(encode(made.forecast) - encode(made.actual)[:, None]).square().nanmean()
-        self.log_dict({"val/loss": float(loss), "val/rmse": made.rmse}, batch_size=1)
+            scores = {"val/loss": validation_loss(self, data), "val/rmse": validation_forecasts(self, data).rmse}
+        self.log_dict(scores, batch_size=1)
 
     def test_step(self, data: SeriesData) -> None:
         with torch.autocast(self.device.type, enabled=False):
@@ -158,7 +181,7 @@ class Lifecycle(Stored):
     def predict_step(self, data: SeriesData) -> pd.DataFrame:
         """`predict` for the steps after the data's end."""
         with torch.autocast(self.device.type, enabled=False):
-            return self.predict(data.dataset, target=data.target, inputs=self.reads(data))
+            return self.predict(data.dataset, target=data.target, inputs=self.schema.given)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A checkpoint from the middle of a fit gets the errors of its own weights."""
@@ -169,6 +192,7 @@ class Lifecycle(Stored):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
+        self._view = None
         if self._trainer is not None and self.trainer.state.fn == "fit" and not self.finished:
             self.calibration = None  # it would go stale
 
@@ -180,19 +204,24 @@ class Lifecycle(Stored):
 def _scalers(schema: Schema, data: SeriesData, transform: str, nonnegative: bool | str) -> tuple[Scaler, Scaler]:
     """Those of the inputs and of the targets. A target that is also an input is scaled alike in both."""
     scalers, table = (Scaler(len(schema.inputs)), Scaler(len(schema.target))), data.measured
+    floors = stop_at_zero(view(schema, data).source, nonnegative)
     for name in dict.fromkeys(schema.inputs + schema.target):
         is_target, (column,) = name in schema.target, table.locate([name])
         values = (data.table if is_target else table).values[:, column]
         trained = values[(data.part == TRAIN) & table.observed[:, column]]
         if not len(trained):
             raise UserError(f"{name!r} has no value in the training range. Leave it out of data.inputs.")
-        bounded = is_target and str(nonnegative).lower() == "true"
-        if is_target and nonnegative == "auto":
-            known = values[(data.part < TEST) & table.observed[:, column]]
-            bounded = stops_at_zero(known, schema.threshold[schema.target.index(name)], schema.tail)
+        bounded = is_target and floors[schema.target.index(name)]
         for scaler, names in zip(scalers, (schema.inputs, schema.target), strict=True):
             if name in names:
-                scaler.fit(names.index(name), name, trained, transform if is_target else "none", bounded)
+                scaler.fit(
+                    names.index(name),
+                    name,
+                    trained,
+                    transform if is_target else "none",
+                    bounded,
+                    schema.panel is not None,
+                )
     return scalers
 
 

@@ -1,6 +1,6 @@
 """The distribution of the errors at one step ahead and one target. Errors are truth minus forecast, in scaled units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from zoo.uncertainty.tails import knots_with_tails
 
 POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)
 MEMORIES, SLOW_MEMORY = (3.0, 10.0, 30.0), 25.0
+LASTING_MEMORY, USUAL_ROWS = 100.0, 0.5
+"""A series' own size is averaged over so many rows, and starts from the usual one, which counts as so many."""
 TAIL = 0.1
 """The share of the errors on each side that counts as the tail, and has a scale of its own."""
 _BODY = np.searchsorted(LOGITS, [-2, 2])
@@ -108,10 +110,12 @@ class Volatility:
     Attributes:
         memory: The steps over which the recent size is averaged.
         tolerance: How far, in its logarithm, a slow average of the size strayed when the errors were measured.
+        own: Whether each series has a lasting size of its own, larger or smaller.
     """
 
     memory: float
     tolerance: float
+    own: bool = False
 
     @classmethod
     def fit(cls, relative: np.ndarray, first: np.ndarray, lead: int) -> "Volatility":
@@ -123,7 +127,11 @@ class Volatility:
         return cls(MEMORIES[best], max(0.22 * lead**0.25, 2 * float(np.sqrt(np.mean(slow.clip(0) ** 2) * 2))))
 
     def follow(self, relative: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At each row the recent size, and the factor by which errors have lastingly outgrown all that was measured."""
+        """At each row the recent size, and the factor by which errors lastingly differ from the usual ones."""
+        if self.own:
+            lasting = lasting_size(relative, first)
+            size, excess = replace(self, own=False).follow(relative / lasting, first)
+            return size, excess * lasting
         slow = np.log(moving_average(relative, first, SLOW_MEMORY))
         excess = np.exp(beyond_chance(slow, self.tolerance))
         return moving_average(relative, first, self.memory) / excess, excess
@@ -165,3 +173,17 @@ def moving_average(relative: np.ndarray, first: np.ndarray, memory: float) -> np
             average += (relative[row] - average) / memory
         averages[row] = 0.98 * average + 0.02
     return averages
+
+
+@jit
+def lasting_size(relative: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """The mean of each series' relative sizes up to each row, without NaN."""
+    sizes, size, rows = np.empty(len(relative)), 1.0, 0.0
+    for row in range(len(relative)):
+        if first[row]:
+            size, rows = 1.0, USUAL_ROWS
+        if np.isfinite(relative[row]):
+            rows = min(rows + 1, LASTING_MEMORY)
+            size += (relative[row] - size) / rows
+        sizes[row] = size + 0.01
+    return sizes

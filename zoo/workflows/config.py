@@ -26,8 +26,10 @@ log = logging.getLogger(__name__)
 
 GROUPS = ("model", "data", "trainer")
 TEXT = {"data", "out", "checkpoint", "init", "resume", "config", "runs", "drift", "cluster", "data.path"}
+TEXT |= {"data.related", "data.related.path"}
 """Keys whose values are taken letter for letter."""
-NAMES = {"data.target", "data.inputs", "data.time", "data.id"}
+NAMES = {"data.target", "data.inputs", "data.time", "data.id", "data.known"}
+NAMES |= {f"{key[:4]}.related{key[4:]}" for key in NAMES}
 """Keys that name columns: letter for letter too, or a list."""
 
 
@@ -173,6 +175,8 @@ def _assign(config: dict[str, Any], key: str, value: Any) -> None:
         raise UserError(f"Write {'seed' if key == 'model.seed' else first}={value} rather than {key}={value}.")
     *path, last = key.split(".")
     for name in path:
+        if key.startswith("data.related.") and isinstance(config.get(name), str):
+            config[name] = {"path": config[name]}
         if not isinstance(config.setdefault(name, {}), dict):
             raise UserError(f"{key} is not a key: {name} has no parts.")
         config = config[name]

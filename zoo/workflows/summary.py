@@ -96,7 +96,9 @@ def _names(metrics: Mapping[str, object], group: str) -> list[str]:
 
 
 def _extremes(metrics: Scores, schema: Schema) -> str:
-    side = f"{'above' if schema.tail == 'upper' else 'below'} {', '.join(map(number, schema.threshold[:4]))}"
+    own = schema.panel is not None and isinstance(schema.rule, str)
+    edge = f"each series' own {schema.rule}" if own else ", ".join(map(number, schema.threshold[:4]))
+    side = f"{'above' if schema.tail == 'upper' else 'below'} {edge}"
     if not metrics["test/extremes"]:
         return f"No extreme ({side}) in the test range, so the scores on extremes are not defined."
     hits, misses, false, warning = (
@@ -104,4 +106,4 @@ def _extremes(metrics: Scores, schema: Schema) -> str:
     )
     ahead = f" (on average {number(warning)} steps ahead)" if warning else ""
     counts = f"{number(hits)} hit{ahead}, {number(misses)} missed; false alarms: {number(false)}"
-    return f"Extreme events ({side}) at lead {schema.leads[-1]}: {counts}."
+    return f"Extreme events ({side}) at lead {schema.reported[-1]}: {counts}."

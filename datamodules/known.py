@@ -1,0 +1,68 @@
+"""Inputs whose future is given."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from datamodules.dataset import Dataset
+from datamodules.errors import UserError
+from datamodules.loading import Data, Names, as_names, is_named, load
+from datamodules.panel import series_index, series_names
+from datamodules.splits import series_bounds
+from datamodules.table import Table
+
+
+def load_with_known(
+    data: Data, target: Names, inputs: Names, known: Names, seed: int, options: dict[str, Any]
+) -> tuple[Dataset, tuple[str, ...]]:
+    """The data with the known columns among its inputs, and its own spelling of them."""
+    if not (names := as_names(known)):
+        return load(data, target, inputs, seed, **options), ()
+    if inputs is None and (isinstance(data, Dataset) or is_named(data)):
+        dataset = load(data, target, None, seed, **options)
+        data, options, inputs = dataset, {}, dataset.inputs or dataset.target
+    own = [name for name in as_names(inputs) or as_names(target) or () if name not in names]
+    if not own and target is None:
+        raise UserError("With data.known, name the column to forecast as data.target.")
+    dataset = load(
+        data, target or (None if isinstance(data, Dataset) else own), [*own, *names], seed, ahead=names, **options
+    )
+    spelled = tuple(dataset.table.columns[i] for i in dataset.table.locate(names))
+    if both := [name for name in spelled if name in dataset.target]:
+        raise UserError(f"{both[0]!r} is a target, so its future is not known. Leave it out of data.known.")
+    return replace(dataset, inputs=tuple(dict.fromkeys(dataset.inputs or ())), future=None), spelled
+
+
+def with_future(dataset: Dataset, known: Sequence[str], target: Sequence[str]) -> tuple[Table, np.ndarray]:
+    """The table with the rows that give each series' known future, and the row after each series' last target.
+
+    In those rows the other columns keep their last value, unobserved. The future ends with the last row that is given
+    in all the known columns.
+    """
+    table, future = dataset.table, dataset.future
+    bounds = series_bounds(table)
+    if not known:
+        return table, bounds[1:]
+    if future is None:  # a data set holds such rows itself
+        rows = np.where(table.observed[:, table.locate(target or known)].any(1), np.arange(len(table)), 0)
+        return table, np.maximum(np.maximum.reduceat(rows, bounds[:-1]), bounds[:-1]) + 1
+    last = bounds[1:] - 1
+    names = np.array(series_names(future), dtype=object)[series_index(future)]
+    wanted = pd.MultiIndex.from_arrays([series_names(table), table.time[last]])
+    place = pd.MultiIndex.from_arrays([names, future.time]).get_indexer(wanted)
+    given = np.maximum.reduceat(np.where(future.observed.all(1), np.arange(len(future)), -1), future.bounds[:-1])
+    extra = np.where(place >= 0, given[future.segment_of(place.clip(0))] - place, 0).clip(0)
+    copies = np.ones(len(table), dtype=np.int64)
+    copies[last] += extra
+    source, firsts = np.arange(len(table)).repeat(copies), np.r_[0, copies.cumsum()]
+    ahead = np.arange(len(source)) - firsts[source]
+    later, columns = np.flatnonzero(ahead), table.locate(future.columns)
+    values, observed = table.values[source], table.observed[source] & (ahead == 0)[:, None]
+    theirs = place.repeat(extra) + ahead[later]
+    values[later[:, None], columns], observed[later[:, None], columns] = future.values[theirs], future.observed[theirs]
+    order = np.where(ahead > 0, len(table) + np.cumsum(ahead > 0) - 1, source)
+    time = table.time.append(future.time[theirs])[order]
+    return replace(table, values=values, observed=observed, time=time, bounds=firsts[table.bounds]), firsts[last] + 1
