@@ -203,7 +203,6 @@ class Autoregression(Forecaster):
         if pooling == "separate" and not able:
             raise UserError("model.pooling=separate needs the targets among the inputs, and point forecasts. Use auto.")
         if able and (pooling == "separate" or (pooling == "auto" and self.schema.panel)):
-            self.separate = None
             with torch.no_grad():
                 self.plan["separate"] = plan = choose_pooling(self, self.series, pooling == "separate")
             self.separate = plan and Pooling(self.schema, plan)

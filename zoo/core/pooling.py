@@ -1,9 +1,10 @@
 """Blending one fit to all series of a panel with a fit to each, as far as the validation range favours either."""
 
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -11,15 +12,21 @@ from datamodules.errors import UserError
 from datamodules.panel import series_index
 from datamodules.splits import TEST, TRAIN, VAL
 from zoo.core.separate import MOST_LAGS, Separate
-from zoo.forecasting.backtest import track_to, validation_data
-from zoo.forecasting.calibrated import Calibrated
+from zoo.forecasting.backtest import validation_data
 from zoo.forecasting.contract import State
+from zoo.forecasting.running import Starts, spread_spans
 from zoo.forecasting.schema import Schema
 from zoo.forecasting.view import View
+from zoo.reservoir.loop import LIMIT
 from zoo.reservoir.threads import wants_gradient
 
-MOST_SERIES, MOST_ROWS, VALIDATED = 400, 2000, 20_000
-"""The separate fits are taught by the last rows of so many series, and judged on about so many rows."""
+if TYPE_CHECKING:
+    from zoo.core.autoregression import Autoregression
+
+MOST_SERIES, MOST_ROWS = 400, 2000
+"""The separate fits are taught by the last rows of so many series."""
+ORIGINS, STEPS, SHARES = 1500, 8, np.linspace(0, 1, 6)
+"""These shares of them are tried, from so many origins, and in rollouts of so many steps."""
 LEAST_GAIN = 0.02
 """The share of the squared error that separate fits must save to be used, and a return to the mean to be among them."""
 HARMONICS = 3
@@ -51,68 +58,74 @@ class Pooling:
         return pooled.lerp(torch.from_numpy(np.stack(made, 3)).to(pooled), pooled.new_tensor(self.share)), after
 
 
-def choose_pooling(model: Calibrated, data: View, forced: bool) -> dict[str, Any] | None:
-    """The plan of `Pooling` for a model that is fitted to all series, or None where it is best left alone."""
+def choose_pooling(model: "Autoregression", data: View, forced: bool) -> dict[str, Any] | None:
+    """The plan of `Pooling` for a model that is fitted to all series, or None where it is best left alone.
+
+    A model that has only lead 1 is judged by rollouts, as it will be used.
+    """
     schema, data = model.schema, validation_data(model, data.rows(data.own & (data.part < TEST)))
     longest, season = int(data.table.lengths.max()), schema.clock.season or 0
     lags = max(1, min(max(12, 2 * season if 2 * season <= MOST_LAGS else 0), longest // 3))
-    harmonics = [
-        min(HARMONICS, int(period - 1) // 2) * (lags < period <= longest / 2) for period in schema.clock.periods
-    ]
-    features = schema.features(data.measured)
-    z, phases = (
-        model.target_scaler.encode(features[:, schema.fed].to(model.device)).cpu().numpy(),
-        features[:, len(schema.inputs) :],
-    )
-    spans = list(pairwise(data.table.bounds.tolist()))
-    rows = np.flatnonzero(data.part == VAL)[:VALIDATED]
-    taught, judged = spans[:: -(-len(spans) // MOST_SERIES)], [(a, b) for a, b in spans if a <= rows[-1]]
-    calendars = {(a, b): _calendar(schema, harmonics, phases[None, a:b]) for a, b in {*taught, *judged}}
-
-    def fit(k: int, reverts: bool, last: int) -> Separate:
-        stops = [int(np.sum(data.part[a:b] <= last)) for a, b in taught]
-        series = [
-            (z[a : a + n, k][-MOST_ROWS:], calendars[a, b][0, :n][-MOST_ROWS:])
-            for (a, b), n in zip(taught, stops, strict=True)
-        ]
-        return Separate.fit(series, lags, reverts)
-
-    def errors(k: int, one: Separate) -> np.ndarray:
-        made = [one.follow(z[None, a:b, k], calendars[a, b], schema.leads, one.start(1))[0] for a, b in judged]
-        return actual[:, k, None] - np.concatenate(made)[rows[:, None] - schema.leads, np.arange(len(schema.leads))]
-
-    with model.held_out():
-        track = track_to(model, data, rows, model.memory)
-    encode, places = model.target_scaler.encode_array, np.searchsorted(track.rows, rows)
-    actual, series = encode(data.actual[rows]), series_index(data.table)[rows]
-    pooled = actual[:, None] - np.stack([encode(track.due(*lead))[places] for lead in enumerate(schema.leads)], 1)
-    usable, fits, shares, gains = np.isfinite(pooled).all((1, 2)), [], [], []
-    if not usable.any():
+    pairs = [min(HARMONICS, int(period - 1) // 2) * (lags < period <= longest / 2) for period in schema.clock.periods]
+    origins, steps = _origins(data, STEPS if schema.leads == [1] else schema.leads[-1])
+    if not len(origins):
         return None
-    for k in range(len(schema.target)):
-        tried = [fit(k, reverts, TRAIN) for reverts in (False, True)]
-        blends = [_blend(pooled[usable, :, k], errors(k, one)[usable], series[usable], forced) for one in tried]
-        best = int(blends[1][1] > blends[0][1] + LEAST_GAIN)
-        fits.append(tried[best])
-        shares.append(blends[best][0])
-        gains.append(blends[best][1])
-    if not forced and max(gains) < max(LEAST_GAIN, 2 / usable.sum()):
+    tried, losses, shares = [], [], SHARES[-1:] if forced else SHARES
+    for reverts in (False, True):
+        fits = [[one.to_plain()] * 2 for one in _fits(model, data, TRAIN, lags, pairs, reverts)]
+        tried.append({"fits": fits, "share": 0.0, "harmonics": pairs})
+        model.separate = Pooling(schema, tried[-1])
+        with model.held_out():
+            losses.append(_losses(model, data, origins, steps, shares))
+    best = int(losses[1].min(0).mean() < losses[0].min(0).mean() - LEAST_GAIN)
+    gain = float((losses[best][0] - losses[best].min(0)).mean())
+    if not forced and gain < max(LEAST_GAIN, 2 / len(origins)):
         return None
-    pairs = [[fit(k, one.reverts, VAL).to_plain(), one.to_plain()] for k, one in enumerate(fits)]
-    return {"fits": pairs, "share": np.stack(shares, 1).tolist(), "harmonics": harmonics}
+    finals = _fits(model, data, VAL, lags, pairs, bool(best))
+    fits = [[final.to_plain(), held_out] for final, (_, held_out) in zip(finals, tried[best]["fits"], strict=True)]
+    return {"fits": fits, "share": shares[losses[best].argmin(0)].tolist(), "harmonics": pairs}
 
 
-def _blend(pooled: np.ndarray, separate: np.ndarray, series: np.ndarray, forced: bool) -> tuple[np.ndarray, float]:
-    """From errors [rows, leads], the share of the separate fits at each lead, and the log of the factor that this takes
-    off the squared error. Each series counts relative to its own error."""
+def _fits(model: "Autoregression", data: View, last: int, lags: int, pairs: list[int], reverts: bool) -> list[Separate]:
+    """For each target, from the ranges up to `last`."""
+    schema, data = model.schema, data.rows(data.part <= last)
+    features, spans = schema.features(data.measured), list(pairwise(data.table.bounds.tolist()))
+    taught = [slice(max(start, stop - MOST_ROWS), stop) for start, stop in spans[:: -(-len(spans) // MOST_SERIES)]]
+    z = model.target_scaler.encode_array(features[:, schema.fed].numpy())
+    calendar = _calendar(schema, pairs, features[None, :, len(schema.inputs) :])[0]
+    return [Separate.fit([(values[rows], calendar[rows]) for rows in taught], lags, reverts) for values in z.T]
 
-    def mean_squares(errors: np.ndarray) -> np.ndarray:
-        sums = np.stack([np.bincount(series, column**2) for column in errors.T], 1)
-        return (sums / np.bincount(series).clip(1)[:, None])[series] + 1e-18
 
-    shares = np.ones(1) if forced else np.linspace(0, 1, 11)
-    losses = np.array([np.log(mean_squares(pooled + share * (separate - pooled))).mean(0) for share in shares])
-    return shares[losses.argmin(0)], float(np.mean(np.log(mean_squares(pooled)).mean(0) - losses.min(0)))
+def _origins(data: View, steps: int) -> tuple[np.ndarray, int]:
+    """Rows that so many validation rows follow; or fewer of those, if they are only to be rolled through."""
+    table, rows = data.table, np.flatnonzero(data.part == VAL)
+    segment = table.segment_of(rows)
+    room = np.where(rows > table.bounds[segment], table.bounds[segment + 1] - rows, 0)
+    if data.leads == (1,):
+        steps = max(1, min(steps, int(np.median(room))))
+    origins = rows[(room >= min(steps, room.max(initial=0))) & (room > 0) & (segment < MOST_SERIES)] - 1
+    return origins[:: 1 + len(origins) // ORIGINS], steps
+
+
+def _losses(model: "Autoregression", data: View, origins: np.ndarray, steps: int, shares: np.ndarray) -> np.ndarray:
+    """[shares, leads, targets]: the mean over the series of the logarithm of the squared error, so that each counts."""
+    assert model.separate
+    table, schema, encode = data.measured, model.schema, model.target_scaler.encode_array
+    starts = Starts(model, schema.features(table), spread_spans(table.bounds, origins, model.memory))
+    rolled = schema.leads == [1]
+    ahead = origins[:, None] + (np.arange(1, steps + 1) if rolled else schema.leads)
+    inside = ahead < table.bounds[table.segment_of(origins) + 1, None]
+    truth, losses = np.where(inside[..., None], encode(data.actual[ahead.clip(max=len(table) - 1)]), np.nan), []
+    for model.separate.share in shares.tolist():
+        if rolled:
+            made = starts.roll(len(origins), steps, strict=False)
+        else:
+            made = model.forward(starts.last, starts.state)[0][:, 0].cpu().numpy()
+        squares = np.square(np.nan_to_num(encode(made), nan=LIMIT) - truth).reshape(len(origins), -1)
+        means = pd.DataFrame(squares).groupby(series_index(table)[origins]).transform("mean")
+        loss = np.log(means + 1e-18).mean().fillna(0).to_numpy().reshape(truth.shape[1:])
+        losses.append(loss.mean(0, keepdims=True) if rolled else loss)
+    return np.array(losses)
 
 
 def _calendar(schema: Schema, pairs: list[int], phases: Tensor) -> np.ndarray:

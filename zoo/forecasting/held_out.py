@@ -7,11 +7,12 @@ import numpy as np
 
 from datamodules.errors import UserError
 from datamodules.module import SeriesData
-from datamodules.splits import TEST, TRAIN, VAL
+from datamodules.splits import TEST, TRAIN, VAL, cycle_of
 from zoo.forecasting.backtest import track_to, validation_data
 from zoo.forecasting.calibrated import Calibrated
 from zoo.forecasting.future import Future
 from zoo.forecasting.running import spread_spans
+from zoo.forecasting.view import View
 from zoo.uncertainty.calibration import Calibration, shock_quantiles
 from zoo.uncertainty.copula import Copula
 from zoo.uncertainty.errors import ErrorModel, Volatility, beyond_chance, error_sizes, lasting_size
@@ -20,6 +21,7 @@ from zoo.uncertainty.levels import Bins, dependence_of
 ENOUGH_ROWS = 15_000
 """A shorter validation range is made up to so many by the last training rows."""
 ORIGINS, ORIGIN_VALUES = 2500, 2**18
+OWN_ROWS = 100
 OVERFITTED = 2.0
 """Training errors that are smaller than the held-out ones by this factor say nothing of them."""
 STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
@@ -69,7 +71,11 @@ class Errors(NamedTuple):
 
 def calibrate(model: Calibrated, data: SeriesData) -> Calibration:
     """A quiet or short validation range says little of outbreaks and tails, so the training range helps out."""
-    data, schema, encode = validation_data(model, data).before_test(), model.schema, model.target_scaler.encode_array
+    data, schema, encode = (
+        _evidence(validation_data(model, data).before_test()),
+        model.schema,
+        model.target_scaler.encode_array,
+    )
     rows, fitted = _measured_rows(model, data), int(np.sum(data.part == TRAIN))
     with model.held_out():
         track = track_to(model, data, rows, model.memory)
@@ -116,6 +122,13 @@ def calibrate(model: Calibrated, data: SeriesData) -> Calibration:
     return Calibration(steps, models, volatility, copula, shock_quantiles(shocks), whole, nonlinear, loss)
 
 
+def _evidence(data: View) -> View:
+    """Related series err in their own way, so they only stand in for a validation range that has not seen a season."""
+    own = data.rows(np.array(data.own))
+    validated = np.add.reduceat(own.part == VAL, own.table.bounds[:-1], dtype=np.int64)
+    return own if validated.max() >= cycle_of(data.table) and validated.sum() >= OWN_ROWS else data
+
+
 def _lasting(forecast: np.ndarray, error: np.ndarray, first: np.ndarray) -> np.ndarray:
     """At each row, how its series' errors so far compare with those of all series at the same levels."""
     sizes = []
@@ -141,7 +154,7 @@ def _warmup(model: Calibrated, data: SeriesData) -> int:
     return min(model.warmup, int(data.table.lengths.max()) // 6)
 
 
-def _horizon(model: Calibrated, data: SeriesData, rows: np.ndarray, nonlinear: bool) -> int:
+def _horizon(model: Calibrated, data: View, rows: np.ndarray, nonlinear: bool) -> int:
     """The steps whose errors are measured. Nonlinear dynamics spread errors in ways that only their own paths show."""
     if (nonlinear and not model.schema.known) or not model.schema.rolls:
         return model.schema.leads[-1]

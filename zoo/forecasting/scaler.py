@@ -38,7 +38,7 @@ class Scaler(nn.Module):
         values = values.clip(0) if nonnegative else values
         if transform == "auto":
             transform = "sqrt" if _root_helps(values) else "none"
-            if panel and transform == "sqrt" and _root_helps(np.sqrt(values)):
+            if panel and transform == "sqrt" and _grows_by_factors(values):
                 transform = "fourth_root"
         if transform == "log" and nonnegative and values.min() <= 0:
             self.offset[column] = float(values[values > 0].min(initial=1))
@@ -104,6 +104,12 @@ class Scaler(nn.Module):
     def _load_from_state_dict(self, *args: Any) -> None:
         super()._load_from_state_dict(*args)
         self._powers = set(self.power.tolist())
+
+
+def _grows_by_factors(values: np.ndarray) -> bool:
+    """Whether the values span more than a factor of ten, in waves of many steps, as epidemics do."""
+    (low, high), roots = np.quantile(values, [0.05, 0.95]), np.sqrt(values)
+    return bool(high > 10 * low and np.abs(np.diff(roots)).mean() < 0.4 * roots.std())
 
 
 def _root_helps(values: np.ndarray) -> bool:

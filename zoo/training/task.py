@@ -90,13 +90,17 @@ def others_help(data: SeriesData, nonnegative: bool | str) -> bool:
     table, roles, gains = seen.table, seen.origins(), []
     assert schema.panel is not None
     rows = np.flatnonzero((roles == TRAIN) | (roles == VAL))
-    lagged, trained = windows(table.bounds, rows, LAGS + 1)[0].numpy(), roles[rows] == TRAIN
+    season = table.clock.season or 0  # a series' own season is no news from the others
+    lagged = windows(table.bounds, rows, max(LAGS, season * (season <= 31)) + 1)[0].numpy()
+    trained = roles[rows] == TRAIN
     for name, gap, signed in zip(data.target, gaps, schema.panel.signed, strict=False):
         own, other = table.values[:, table.locate([name, gap])].T
         own = own if signed else own.clip(0) ** 0.25
-        x = np.column_stack([np.ones(len(rows)), own[lagged], other[lagged]]) * np.sqrt(seen.weights[rows, None])
+        x = np.column_stack([np.ones(len(rows)), own[lagged], other[lagged[:, -LAGS:]]]) * np.sqrt(
+            seen.weights[rows, None]
+        )
         y = own[rows + seen.leads[-1]] * np.sqrt(seen.weights[rows])
-        fits = (x[:, :width] @ np.linalg.lstsq(x[trained, :width], y[trained])[0] for width in (LAGS + 2, x.shape[1]))
+        fits = (x[:, :width] @ np.linalg.lstsq(x[trained, :width], y[trained])[0] for width in (-LAGS, None))
         without, with_them = (np.mean(np.square(y - fit)[~trained]) + 1e-300 for fit in fits)
         gains.append(np.log(without / with_them))
     return bool(np.mean(gains) > max(LEAST_GAIN, 4 * LAGS / np.sum(~trained)))

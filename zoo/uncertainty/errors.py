@@ -13,6 +13,7 @@ POWERS = (0.0, 0.25, 0.5, 0.75, 1.0)
 MEMORIES, SLOW_MEMORY = (3.0, 10.0, 30.0), 25.0
 LASTING_MEMORY, USUAL_ROWS = 100.0, 0.5
 """A series' own size is averaged over so many rows, and starts from the usual one, which counts as so many."""
+LASTING_CHANCE = 0.3
 TAIL = 0.1
 """The share of the errors on each side that counts as the tail, and has a scale of its own."""
 _BODY = np.searchsorted(LOGITS, [-2, 2])
@@ -175,9 +176,14 @@ def moving_average(relative: np.ndarray, first: np.ndarray, memory: float) -> np
     return averages
 
 
-@jit
 def lasting_size(relative: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """The mean of each series' relative sizes up to each row, without NaN."""
+    """The mean of each series' relative sizes up to each row, without NaN, as far as it clearly differs from 1."""
+    logs = np.log(_running_mean(relative, first))
+    return np.exp(np.sign(logs) * beyond_chance(np.abs(logs), LASTING_CHANCE))
+
+
+@jit
+def _running_mean(relative: np.ndarray, first: np.ndarray) -> np.ndarray:
     sizes, size, rows = np.empty(len(relative)), 1.0, 0.0
     for row in range(len(relative)):
         if first[row]:
