@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,6 +62,8 @@ def search(model: Autoregression, plan: Plan, data: SeriesData, probe: Autoregre
     if len(changes) == 1 and model.settings.penalty != "auto" and probe is model:  # nothing is left to choose
         return model.amended(plan, changes[0]) if forced or model.settings.penalty < ROUNDING else plan
     usual = attempt({})
+    if model.schema.known and not forced and usual.loss > CLEAN * trials.persistence:
+        return plan | _least_calendar(plan["harmonics"], usual, attempt)
     if not forced and usual.loss > PREDICTABLE * min(trials.persistence, 0.3):
         return plan
     rooted = model.settings.transform == "auto" and bool((model.target_scaler.power != 1).any())
@@ -78,6 +81,18 @@ def search(model: Autoregression, plan: Plan, data: SeriesData, probe: Autoregre
     if not (nonlinear or forced) and usual.stays() and best.skill < NONLINEAR * usual.skill:
         return plan
     return model.amended(plan, best.choice) | {"nonlinear": nonlinear}
+
+
+def _least_calendar(pairs: list[int], usual: Candidate, attempt: Callable[[Plan], Candidate]) -> Plan:
+    """Known inputs keep a noisy series' rollouts on course, so the one-step error is guide enough. They also explain
+    much of its season, and harmonics that add nothing only crowd them out of a reservoir or a network."""
+    best = usual._replace(choice={"harmonics": pairs})
+    for cycle, count in enumerate(pairs):
+        before = best.choice["harmonics"]
+        for fewer in reversed(range(min(count, 2))):
+            tried = attempt({"harmonics": [*before[:cycle], fewer, *before[cycle + 1 :]]})
+            best = tried if tried.loss < best.loss else best
+    return best.choice
 
 
 def _met(other: Any, model: Autoregression) -> Autoregression:
