@@ -77,6 +77,9 @@ class SeriesData(LightningDataModule):
         distinct: Whether each series has its own scale and threshold.
     """
 
+    part: np.ndarray
+    withheld: np.ndarray
+
     def __init__(
         self,
         data: Data = "lienard",

@@ -1,5 +1,6 @@
 """Reading related series: those that are learned from, and never forecast or scored."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 
 from datamodules.dataset import Dataset
 from datamodules.errors import UnknownName, UserError
-from datamodules.loading import is_named, load
+from datamodules.loading import is_named, load, option_keys
 from datamodules.table import Table
 
 LAYOUT = ("time", "id", "resample", "aggregate")
@@ -25,10 +26,9 @@ def load_related(related: Any, main: Dataset, inputs: Sequence[str], options: Ma
     try:
         dataset = _read(related, main, names, options)
     except UserError as error:
-        raise UserError(
-            f"data.related: {error} The keys of the related data are given beside its path, as in "
-            "data.related.path=old.csv data.related.target=rate."
-        ) from None
+        keys = "|".join(["path", "target", "inputs", *option_keys(pd.DataFrame())])
+        advice = re.sub(rf"\bdata\.(?=({keys})\b)", "data.related.", str(error))
+        raise UserError(f"In data.related: {advice}") from None
     table, others = dataset.table, names[len(main.target) :]
     own = [*dataset.target, *(name for name in dataset.inputs or others if name not in dataset.target)][: len(names)]
     have = {name.casefold() for name in table.columns}
@@ -70,11 +70,11 @@ def _read(related: Any, main: Dataset, names: list[str], options: Mapping[str, A
     if isinstance(related, Mapping):
         keys = dict(related)
         if (data := keys.pop("path", None)) is None:
-            raise UserError("its path is missing.")
+            raise UserError("The path is missing. Give data.path.")
         return load(data, **keys)
     if isinstance(related, Dataset) or is_named(related):
         return load(related)
     try:
-        return load(related, main.target, names, **{key: options.get(key) for key in LAYOUT})
+        return load(related, main.target, names, **{key: options[key] for key in LAYOUT if key in options})
     except UnknownName:
         return load(related)

@@ -31,7 +31,7 @@ def series_spans(table: Table) -> Iterator[tuple[int, int]]:
     return pairwise(series_bounds(table).tolist())
 
 
-def check_size(key: str, size: Size) -> None:
+def check_size(key: str, size: Size | str) -> None:
     """Refuse a size that is neither a number of rows nor a fraction."""
     check_number(key, size, 0)
     if isinstance(size, float) and size >= 1:

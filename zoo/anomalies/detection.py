@@ -115,8 +115,12 @@ def _read(data: Any, options: dict[str, Any], labels: str | None) -> Dataset:
 def _read_for(model: Forecaster, data: Any, options: dict[str, Any]) -> tuple[Dataset, list[str]]:
     """The data for a fitted model, and its names for the model's inputs."""
     schema, names = model.schema, {key: as_names(options.get(key)) for key in ("target", "inputs")}
+    if schema.known:
+        raise UserError("A detector has no future of its inputs. Give it a model that was fitted without data.known.")
+    if schema.panel is not None and min(schema.panel.tolerance) == 1:
+        log.warning("The model knows series of many sizes, and a detector takes each for one of the typical size.")
     if schema.fed is None:  # the truth is not among the inputs, and has to be read too
-        columns = [*(names["target"] or schema.target), *(names["inputs"] or schema.inputs)]
+        columns = [*(names["target"] or schema.target), *(names["inputs"] or schema.given)]
         data, options = _columns(data, options, columns), names
     history = model.read(data, **options, uneven="take")
     return replace(history.dataset, target=tuple(history.target)), list(history.dataset.target)

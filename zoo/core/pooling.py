@@ -70,7 +70,7 @@ def choose_pooling(model: "Autoregression", data: View, forced: bool) -> dict[st
     origins, steps = _origins(data, STEPS if schema.leads == [1] else schema.leads[-1])
     if not len(origins):
         return None
-    tried, losses, shares = [], [], SHARES[-1:] if forced else SHARES
+    tried, losses, shares = list[dict[str, Any]](), [], SHARES[-1:] if forced else SHARES
     for reverts in (False, True):
         fits = [[one.to_plain()] * 2 for one in _fits(model, data, TRAIN, lags, pairs, reverts)]
         tried.append({"fits": fits, "share": 0.0, "harmonics": pairs})

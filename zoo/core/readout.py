@@ -205,7 +205,7 @@ class LinearReadout(Autoregression):
         weight, fed, floor = self.step_weights(), self.schema.fed or [], self.target_scaler.encoded_floor
         if known is None:
             return Feedback(weight, fed, noise, floor)
-        ahead = self.schema.ahead
+        ahead = self.schema.driven[: known.shape[2]]
         values = self.input_scaler.mean.repeat(len(known), steps, 1)
         values[:, : steps - 1, ahead] = known[:, : steps - 1].double()
         noise = values.new_zeros(len(known), steps, len(fed)) if noise is None else noise
@@ -222,4 +222,5 @@ class LinearReadout(Autoregression):
         """The encoded paths that follow `line` and `known`, under the calendar `future` [batch, steps, harmonics]."""
         if (features := self.polynomial()) is None:
             return None
-        return polynomial.closed_loop(line[:, -self.plan["lags"] :], future, feedback.weight, *features, *feedback[1:])
+        (weight, fed, noise, floor), history = feedback, line[:, -self.plan["lags"] :]
+        return polynomial.closed_loop(history, future, weight, *features, fed, noise, floor)

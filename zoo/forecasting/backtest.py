@@ -26,10 +26,10 @@ LOSSES = ("wis", "crps", "tw_crps")
 
 
 class Piece(NamedTuple):
-    """Some of the rows at one lead: their forecasts [rows, targets] and their knots, in the model's units."""
+    """Some rows at one lead's position: their forecasts [rows, targets] and their knots, in the model's units."""
 
     rows: slice
-    index: int
+    lead: int
     forecast: np.ndarray
     knots: Callable[[], np.ndarray]
 

@@ -7,15 +7,17 @@ import pandas as pd
 
 from datamodules.panel import series_index, series_means, series_names
 from datamodules.table import Table
+from zoo.forecasting.blocks import windows
 
 Derived = dict[str, list[Any]]
-"""By the column's name: its kind, the column that it comes from, and for `ahead` the steps.
+"""By the column's name: its kind, the column that it comes from, and a detail.
 
-- `ahead`: the value so many steps later.
-- `gap`: how far the mean of the panel lies above the series, between fourth roots. A rollout holds it, and so takes
-  the others to move as the series does.
-- `level`: the panel's mean level, each series relative to its own mean; 0 for a series that is alone.
+- `ahead`: the value so many steps later, which are the detail.
+- `gap`: how far the mean of the panel lies above the series, between fourth roots. A rollout does not see the
+  others, and continues it by the autoregression whose weights are the detail.
+- `level`: the panel's mean level, each series relative to its own mean; 0 for a series that is alone. It is held.
 """
+GAP_LAGS, GAP_ROWS = 4, 100_000
 GROUP = "/"
 """Series whose names differ before their last such mark are panels of their own."""
 
@@ -34,6 +36,22 @@ def derive(table: Table, values: np.ndarray, kind: str, steps: int, signed: bool
     size = series_means(table, values.clip(0)[:, None])[series_index(table), 0]
     mean, count = _panel_mean(table, np.sqrt(values.clip(0) / np.where(size > 0, size, 1)))
     return np.where(count > 1, mean**2, 0)
+
+
+def fit_gap(table: Table, gap: np.ndarray, rows: np.ndarray) -> list[float]:
+    """The weights of a gap's last values, oldest first, in its next one. They are damped so that it fades."""
+    lagged = gap[windows(table.bounds, rows[:: 1 + len(rows) // GAP_ROWS], GAP_LAGS + 1)[0].numpy()]
+    weights = np.linalg.lstsq(lagged[:, :-1], lagged[:, -1])[0]
+    largest = np.abs(np.roots([1, *-weights[::-1]])).max(initial=0)
+    return (weights / max(1, largest / 0.99) ** np.arange(GAP_LAGS, 0, -1)).tolist()
+
+
+def continued_gap(past: np.ndarray, weights: list[float], steps: int) -> np.ndarray:
+    """[origins, steps], from the last values [origins, `GAP_LAGS`]."""
+    line = np.pad(past, ((0, 0), (0, steps)))
+    for step in range(steps):
+        line[:, GAP_LAGS + step] = line[:, step : GAP_LAGS + step] @ weights
+    return line[:, GAP_LAGS:]
 
 
 def _panel_mean(table: Table, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -133,10 +133,12 @@ def _lasting(forecast: np.ndarray, error: np.ndarray, first: np.ndarray) -> np.n
     """At each row, how its series' errors so far compare with those of all series at the same levels."""
     sizes = []
     for levels, errors in zip(forecast.T, error.T, strict=True):
-        bins = Bins.of(levels[known := np.isfinite(errors)], errors[known])
-        sizes.append(
-            lasting_size(np.abs(errors) / np.interp(levels, bins.levels, error_sizes(bins, errors[known])), first)
-        )
+        known = np.isfinite(errors)
+        # First whatever the level: a wild series fills the outer levels, which would be blamed for its errors.
+        rough = errors / lasting_size(np.abs(errors) / (np.abs(errors[known]).mean() + 1e-15), first)
+        bins = Bins.of(levels[known], rough[known])
+        usual = np.interp(levels, bins.levels, error_sizes(bins, rough[known]))
+        sizes.append(lasting_size(np.abs(errors) / usual, first))
     return np.stack(sizes, axis=1)
 
 

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from zoo.forecasting.blocks import ROWS, blocks
 from zoo.forecasting.contract import Noise, SequenceMap, State
+from zoo.forecasting.derived import GAP_LAGS, continued_gap
 from zoo.reservoir import Diverged
 
 LEAST_PAST = 20
@@ -126,7 +127,8 @@ class Starts:
         starts, origins = np.asarray(spans).T - [[0], [1]]
         self.model, self.last = model, features[origins][:, None].to(model.device)
         self.state: State = {}
-        self._origins, self._known = origins, features[:, model.schema.ahead] if model.schema.ahead else None
+        self._driven = features[:, model.schema.driven].numpy(force=True)
+        self._past = np.maximum(origins[:, None] + np.arange(1 - GAP_LAGS, 1), starts[:, None])
         settled = starts if settled is None else settled
         follows = (np.diff(starts, prepend=-1) == 0) & (np.diff(origins, prepend=-1) > 0)
         follows[1:] &= origins[:-1] - starts[:-1] >= max(least, 2) - 1
@@ -169,11 +171,16 @@ class Starts:
         return self.model.closed_loop(inputs, steps, self.state_of(origins), noise, known).cpu().numpy()
 
     def _ahead(self, origins: np.ndarray, skipped: int, steps: int) -> Tensor | None:
-        """The known inputs of the rows after each origin. Past a series' end, any rows stand in for them."""
-        if self._known is None:
+        """The `driven` inputs of the rows after each origin. Past a series' end, any rows stand in for known ones."""
+        schema = self.model.schema
+        if not schema.driven:
             return None
-        rows = self._origins[origins, None] + skipped + np.arange(1, steps + 1)
-        return self._known[rows % len(self._known)].to(self.model.device)
+        rows = self._past[origins, -1:] + skipped + np.arange(1, steps + 1)
+        parts = list(self._driven[rows % len(self._driven), : len(schema.ahead)].transpose(2, 0, 1))
+        for weights in (detail for kind, _, detail in schema.derived.values() if kind == "gap"):
+            past = self._driven[self._past[origins], len(parts)]
+            parts.append(continued_gap(past, weights, skipped + steps)[:, skipped:])
+        return torch.from_numpy(np.stack(parts, 2)).to(self.model.device)
 
     def roll(
         self, paths: int, steps: int, noise: Callable[[int, int], Noise] | None = None, strict: bool = True

@@ -58,7 +58,8 @@ class Schema:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Schema":
-        return cls(**plain | {"panel": plain.get("panel") and Panel(**plain["panel"])})
+        fields: dict[str, Any] = plain | {"panel": plain.get("panel") and Panel(**plain["panel"])}
+        return cls(**fields)
 
     @property
     def known(self) -> list[str]:
@@ -74,6 +75,11 @@ class Schema:
     def ahead(self) -> list[int]:
         """Where the known columns' later values stand among the inputs."""
         return [self.inputs.index(name) for name, (kind, *_) in self.derived.items() if kind == "ahead"]
+
+    @property
+    def driven(self) -> list[int]:
+        """Those, and then the gaps: the inputs that a rollout is given step by step."""
+        return self.ahead + [self.inputs.index(name) for name, (kind, *_) in self.derived.items() if kind == "gap"]
 
     @property
     def reported(self) -> list[int]:
@@ -114,8 +120,8 @@ class Schema:
 
     def fed_back(self, last: Tensor, values: Tensor, phases: Tensor, known: Tensor | None = None) -> Tensor:
         """The features [batch, steps, features] that follow `last` [batch, 1, features], given the targets' values,
-        and those of the inputs `ahead`."""
+        and those of the first `driven` inputs."""
         held = last[..., : len(self.inputs)].expand(-1, values.shape[1], -1)
         if known is not None:
-            held = held.index_copy(2, torch.tensor(self.ahead, device=last.device), known.to(held))
+            held = held.index_copy(2, torch.tensor(self.driven[: known.shape[2]], device=last.device), known.to(held))
         return torch.cat([held.index_copy(2, torch.tensor(self.fed, device=last.device), values), phases], 2)

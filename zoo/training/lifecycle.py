@@ -24,7 +24,7 @@ from zoo.forecasting.windows import warn_if_lost
 from zoo.plain import plain
 from zoo.storage.migrations import KEY
 from zoo.storage.stored import Stored
-from zoo.training.task import known_inputs, others_help, stop_at_zero, task_of, with_ranges
+from zoo.training.task import completed, known_inputs, others_help, stop_at_zero, task_of
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ class Lifecycle(Stored):
         if warm:
             _check_same_task(self.schema, schema)
         self._view = viewed = view(schema, data, fitting=True)
-        self.schema, self.calibration, self.finished = with_ranges(schema, viewed), None, False
+        self.schema, self.calibration, self.finished = completed(schema, viewed), None, False
         self.fit_scalers(viewed, self.plan.get("transform", "none" if self.shares_scaling else "auto"))
         self.seen = self.inherited()
         if self.seen and self.calibrates and without_seen_validation(self.seen, data) is None:

@@ -10,7 +10,7 @@ from datamodules.splits import TEST, TRAIN, VAL
 from datamodules.threshold import beyond
 from zoo.forecasting.backtest import VALIDATION_ROWS
 from zoo.forecasting.blocks import windows
-from zoo.forecasting.derived import Derived, entry
+from zoo.forecasting.derived import Derived, entry, fit_gap
 from zoo.forecasting.floor import stops_at_zero
 from zoo.forecasting.panel import Panel
 from zoo.forecasting.schema import REMEMBERED, Schema
@@ -48,12 +48,18 @@ def task_of(data: SeriesData, reads: list[str], derived: Derived, scales: bool, 
     )
 
 
-def with_ranges(schema: Schema, data: View) -> Schema:
+def completed(schema: Schema, data: View) -> Schema:
     """With what only the model's view of the data tells."""
     rows = (data.part < TEST) & data.own
     truths, known = data.truths[rows], data.actual[data.part < TEST]
     rate = beyond(truths, data.units.threshold[rows], data.tail).sum(0) / np.isfinite(truths).sum(0)
-    return replace(schema, base_rate=rate.tolist(), ranges=[np.nanmin(known, 0).tolist(), np.nanmax(known, 0).tolist()])
+    ranges, table = [np.nanmin(known, 0).tolist(), np.nanmax(known, 0).tolist()], data.measured
+    gaps = {
+        name: [kind, source, fit_gap(table, table.values[:, table.columns.index(name)], np.flatnonzero(rows))]
+        for name, (kind, source, _) in schema.derived.items()
+        if kind == "gap"
+    }
+    return replace(schema, base_rate=rate.tolist(), ranges=ranges, derived=schema.derived | gaps)
 
 
 def stop_at_zero(data: SeriesData, nonnegative: bool | str) -> list[bool]:
