@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from datamodules.table import Table
+
+if TYPE_CHECKING:
+    from datamodules.reading.versions import Versions
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,7 @@ class Dataset:
         anomalies: The first and last row of each known anomaly, [events, 2].
         detection: The settings of `zoo detect` that suit it, such as its normal stretch.
         future: The known inputs alone, up to their own end, where they were asked for.
+        versions: Those of revised data, of which `table` is the latest.
     """
 
     table: Table
@@ -44,3 +49,4 @@ class Dataset:
     detection: Mapping[str, float | str] | None = None
     exponent: float | None = None
     future: Table | None = None
+    versions: "Versions | None" = None

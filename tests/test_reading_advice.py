@@ -87,6 +87,11 @@ ADVISED = {
     "hours without days": (table(n=[1, 2], at=["1:00", "2:00"]), {"time": ["n", "at"]}, {"time": "n"}),
     "too short a step": (CLEAN, {"resample": "h"}, {"resample": "D"}),
     "a long gap": (CLEAN.drop(index=range(5, 20)), {}, {"max_gap": 20}),
+    "versions as the time": (
+        table(date=DAYS[:12].repeat(2), issue=[1, 2] * 12),
+        {"time": "issue", "as_of": "issue"},
+        {"time": "date"},
+    ),
     "a vast gap": (table(t=[0, 1, 2, 3, 10**9]), {"max_gap": 10**10}, {"max_gap": 10}),
 }
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ from datamodules.reading.rows import (
 )
 from datamodules.reading.time import localize, parse_time
 from datamodules.reading.time.columns import infer_time
+from datamodules.reading.versions import Versions, advise_versions, parse_versions
 from datamodules.table import Table
 
 log = logging.getLogger(__name__)
@@ -60,6 +62,7 @@ def read(
     sheet: str | int | None = None,
     header: int | None = None,
     calendar: str | None = None,
+    as_of: str | None = None,
 ) -> Dataset:
     """Read the user's data. Each keyword from `resample` on is the user's `data.KEY`; None infers it.
 
@@ -87,6 +90,7 @@ def read(
         sheet: Which of a file's tables: a sheet or a zipped file by name, or any counted from 1.
         header: The line of the column names, counted from 1, or 0 if there is none.
         calendar: A climate model's calendar, for dates that do not say so: noleap, 360_day, all_leap or julian.
+        as_of: The column that tells the versions of revised data apart. The result is the latest version.
 
     >>> frame = pd.DataFrame({"Month": ["Jan 2024", "Feb 2024", "Mar 2024"], "Sales": ["1,5", "n/a", "2,5"]})
     >>> table = read(frame).table
@@ -98,7 +102,7 @@ def read(
     if calendar is not None:
         check_choice("data.calendar", calendar, YEARS)
     options = Options(
-        wanted=targets + given + times + _names(id),
+        wanted=targets + given + times + _names(id) + _names(as_of),
         dayfirst=dayfirst,
         decimal=_DECIMALS.get(decimal or ""),
         missing=None if missing is None else _names(missing),
@@ -111,11 +115,14 @@ def read(
     cells = cells_of(source, options)
     if counts_rows := len(times) == 1 and times[0].lower() in ("none", "false") and cells.find(times[0]) is None:
         times = ()
-    cells = reshape(cells, targets + given, times + _names(id), options)
+    cells = reshape(cells, targets + given, times + _names(id) + _names(as_of), options)
     ids = [cells.column(name) for name in _names(id)]
-    taken = [cells.find(name) or name for name in targets] + (ids or list(cells.ids))
+    stamped = [] if as_of is None else [cells.column(str(as_of))]
+    taken = [cells.find(name) or name for name in targets] + (ids or list(cells.ids)) + stamped
     timed = [cells.column(name) for name in times] if times or counts_rows else infer_time(cells, taken)
-    sources = choose_values(cells, targets + given, timed, ids, every_column)
+    if stamped and (not timed or stamped[0] in (*timed, *ids)):
+        raise UserError("data.as_of needs a column of its own, beside that of the time. Name the latter as data.time.")
+    sources = choose_values(cells, targets + given, timed, ids + stamped, every_column)
     resolved = {name: column if cells.find(name) else name for name, column in sources.items()}
     chosen = tuple(dict.fromkeys(resolved[name] for name in targets or sources))
     columns = {resolved[name]: column for name, column in sources.items()}
@@ -123,8 +130,11 @@ def read(
     cells = _with_times(cells, timed, list(columns.values()))
     values = np.column_stack([_values(cells, column, options, uneven == "leave") for column in columns.values()])
     index = parse_time(cells, timed, replace(options, missing=None)).rename(None) if timed else None
-    used = [*timed, *columns.values()]
-    ids = ids or infer_ids(cells, used, index)
+    used, moments = [*timed, *columns.values(), *stamped], index
+    if stamped:
+        version, stamps = parse_versions(cells, stamped[0], options)
+        moments = pd.Index(pd.factorize(pd.Index(index))[0] * len(stamps) + version)
+    ids = ids or infer_ids(cells, used, moments)
     series, labels = series_of(cells, ids)
     if index is None:
         if resample is not None or timezone is not None:
@@ -134,16 +144,22 @@ def read(
         index = localize(cells, timed[0], index, series, str(timezone))
 
     lines = cells.frame.index.to_numpy()
+    if stamped:
+        series = series * len(stamps) + version  # a time may repeat from one version to the next
     if repeats(rows := in_order(Rows(values, index, series, lines))).any():
         more = explaining(cells, used + ids, index, series)
-        if not more and not ids and (tables := tables_in(cells, index)) and (resample is None or sheet is not None):
-            rows = in_order(Rows(values, index, series, lines).take(_table(cells, tables, sheet)))
+        if not more and not ids and (parts := tables_in(cells, index)) and (resample is None or sheet is not None):
+            rows = in_order(Rows(values, index, series, lines).take(_table(cells, parts, sheet)))
         elif resample is None and (uneven == "leave" or (uneven == "take" and not more and _mostly_distinct(rows))):
             rows = without_repeats(rows, cells)
         elif resample is None:
-            raise refuse_repeats(rows, cells, timed, ids, more)
+            error = refuse_repeats(rows, cells, timed, ids, more)
+            raise error if stamped else advise_versions(error, cells, more)
         elif more and not ids:
             log.warning(f"Rows of the same time are combined. To keep them apart, set {setting('id', more[0])}.")
+    if versions := Versions.of(rows, stamps) if stamped else None:
+        rows = versions.standing(len(stamps) - 1)
+        log.info(f"{counted(len(stamps), 'version')} by {stamped[0]}; the latest is {shown(stamps[-1])}.")
     if resample is not None:
         rows, clock = resampled(rows, resample, aggregate or "mean")
     if uneven == "leave":
@@ -153,11 +169,12 @@ def read(
     if not timed:
         clock = Clock()
     max_gap, known = MAX_GAP if max_gap is None else max_gap, [resolved[name] for name in ahead]
-    table, future = to_table(rows, clock, list(columns), len(chosen), labels, max_gap, bool(known)), None
-    if known:
-        own = Rows(rows.values[:, [list(columns).index(name) for name in known]], rows.time, rows.series, rows.lines)
-        with silenced():
-            future = to_table(own, clock, known, len(known), labels, max_gap)
+    tables = partial(_tables, clock, list(columns), len(chosen), labels, max_gap, known)
+    table, future = tables(rows)
+    if versions:
+        if isinstance(rows.time, pd.DatetimeIndex) and rows.time.tz is None:
+            versions = replace(versions, rows=replace(versions.rows, time=versions.rows.time.tz_localize(None)))
+        versions = replace(versions, tables=partial(tables, resample=resample, aggregate=aggregate))
 
     if calendar := calendar_of(table.time):
         log.info(f"Dates are in the {calendar} calendar.")
@@ -166,7 +183,30 @@ def read(
     span = f"from {shown(table.time.min())} to {shown(table.time.max())} in steps of {clock}"
     timing = f"time: {listed(timed)}, {span}" if timed else "no time column, so rows are counted from 0"
     log.info(f"{cells.origin}: {counted(len(table), 'row')}{count}; {timing}.")
-    return Dataset(table, chosen, tuple(dict.fromkeys(resolved[name] for name in given)) or None, future=future)
+    read_by_models = tuple(dict.fromkeys(resolved[name] for name in given)) or None
+    return Dataset(table, chosen, read_by_models, future=future, versions=versions)
+
+
+def _tables(
+    clock: Clock,
+    columns: list[str],
+    targets: int,
+    ids: Sequence[str] | None,
+    max_gap: int,
+    known: list[str],
+    rows: Rows,
+    resample: str | float | None = None,
+    aggregate: str | None = None,
+) -> tuple[Table, Table | None]:
+    """The table of the rows, and that of the known columns alone, which may reach further."""
+    if resample is not None:
+        rows = resampled(rows, resample, aggregate or "mean")[0]
+    table = to_table(rows, clock, columns, targets, ids, max_gap, bool(known))
+    if not known:
+        return table, None
+    with silenced():
+        own = replace(rows, values=rows.values[:, [columns.index(name) for name in known]])
+        return table, to_table(own, clock, known, len(known), ids, max_gap)
 
 
 def _values(cells: Cells, column: str, options: Options, may_be_empty: bool) -> np.ndarray:
