@@ -53,6 +53,6 @@ def _named(setting: Any, key: str = "") -> Iterator[Path]:
             yield from _named(item, key)
     elif isinstance(setting, str | Path):
         paths = [Path(os.path.expanduser(setting))]  # noqa: PTH111  Unlike Path's, it takes any text
-        if key in ("init", "checkpoint") or (key == "members" and setting not in choices("model")):
+        if key in ("init", "checkpoint") or (key in ("members", "model") and setting not in choices("model")):
             paths += [paths[0] / "model.ckpt", pretrained().get(str(setting), paths[0])]
         yield from filter(os.path.isfile, paths)
