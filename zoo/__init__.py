@@ -9,16 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from zoo.anomalies.detection import detect
+    from zoo.evaluation.hub import to_hub
+    from zoo.evaluation.rolling import backtest
     from zoo.loading import load
+    from zoo.metrics.quantiles import HUB_LEVELS
     from zoo.training.fitting import fit
     from zoo.transitions.forecast import transition
 
-__all__ = ["detect", "fit", "load", "transition"]
+__all__ = ["HUB_LEVELS", "backtest", "detect", "fit", "load", "to_hub", "transition"]
 
 _HOMES = {
+    "HUB_LEVELS": "metrics.quantiles",
+    "backtest": "evaluation.rolling",
     "detect": "anomalies.detection",
     "fit": "training.fitting",
     "load": "loading",
+    "to_hub": "evaluation.hub",
     "transition": "transitions.forecast",
 }
 

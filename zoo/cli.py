@@ -20,6 +20,7 @@ from zoo.resources import CONFIGS, header
 COMMANDS = (
     "train",
     "predict",
+    "backtest",
     "sample",
     "detect",
     "transition",

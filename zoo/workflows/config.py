@@ -26,9 +26,9 @@ log = logging.getLogger(__name__)
 
 GROUPS = ("model", "data", "trainer")
 TEXT = {"data", "out", "checkpoint", "init", "resume", "config", "runs", "drift", "cluster", "data.path"}
-TEXT |= {"data.related", "data.related.path"}
+TEXT |= {"data.related", "data.related.path", "plot", "hub_target"}
 """Keys whose values are taken letter for letter."""
-NAMES = {"data.target", "data.inputs", "data.time", "data.id", "data.known"}
+NAMES = {"data.target", "data.inputs", "data.time", "data.id", "data.known", "data.as_of"}
 NAMES |= {f"{key[:4]}.related{key[4:]}" for key in NAMES}
 """Keys that name columns: letter for letter too, or a list."""
 
@@ -67,12 +67,16 @@ def _values(key: str, text: str, multirun: bool) -> list[Any]:
     if not override.is_sweep_override():
         return [override.value()]
     if not multirun:
-        if key in GROUPS or key == "seed":
-            raise UserError(f"{key}={text} lists several values. Add -m to run each, or use `zoo compare`.")
+        if key == "seed":
+            raise _several(key, text)
         return [text]
     if not override.is_discrete_sweep():
         raise UserError(f"{key}={text} cannot be listed. `zoo tune` searches over ranges.")
     return [value for item in override.sweep_string_iterator() for value in _values(key, item, False)]
+
+
+def _several(key: str, text: str) -> UserError:
+    return UserError(f"{key}={text} lists several values. Add -m to run each, or use `zoo compare`.")
 
 
 def resolve(command: str, settings: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -89,10 +93,13 @@ def compose(command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """A command's config in plain values: its defaults, then any stored config, then the dotted `settings`."""
     settings = dict(settings)
     stored = _stored(settings)
-    valid = _compose(command, {})
-    groups = {key: settings.pop(key) for key in GROUPS if key in settings and key in valid}
+    defaults = _compose(command, {})
+    valid = [key for key in GROUPS if isinstance(defaults.get(key), dict)]
+    if "settings" in defaults:  # its `model` lists several, which share the keys `model.*`
+        settings = {re.sub(r"^model\.", "settings.", key): value for key, value in settings.items()}
+    groups = {key: settings.pop(key) for key in valid if key in settings}
     stored = {key: value for key, value in stored.items() if key not in groups}
-    for key in ("model", "data"):
+    for key in {"model", "data"} - (defaults.keys() - valid):
         if isinstance(stored.get(key), dict) and "name" in stored[key]:
             groups[key] = stored[key]["name"]
         elif isinstance(stored.get(key), str):
@@ -104,7 +111,7 @@ def compose(command: str, settings: Mapping[str, Any]) -> dict[str, Any]:
         groups["data"], settings = "file", {"data.path": data} | settings
     config = _compose(command, {key: name for key, name in groups.items() if name is not None})
     for key, value in stored.items():
-        if key in GROUPS and isinstance(value, dict) and key in config:
+        if key in valid and isinstance(value, dict):
             config[key] |= value
         elif key not in ("fingerprint", *groups):
             _assign(config, key, value)
@@ -150,6 +157,8 @@ def _numbers(key: str, value: Any) -> Any:
 
 def _compose(command: str, groups: Mapping[str, Any]) -> dict[str, Any]:
     for group, name in groups.items():
+        if isinstance(name, str) and "," in name:
+            raise _several(group, name)
         check_choice(group, name, choices(group))
     return copy.deepcopy(_composed(command, tuple(f"{group}={name}" for group, name in groups.items())))
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from datamodules.errors import UserError, unknown
+from datamodules.errors import UserError, check_choice, unknown
 from datamodules.keys import TRAINING_KEYS
 from datamodules.loading import option_keys
 from datamodules.module import SeriesData
@@ -39,6 +39,14 @@ def single_process(trainer: dict[str, Any]) -> dict[str, Any]:
     if trainer_options(trainer)["devices"] not in (1, [0]) or trainer.get("strategy") == "ddp":
         raise UserError("This command runs each fit in one process. Use jobs= or cluster= instead of trainer.devices.")
     return trainer
+
+
+def wants_hub(config: Config) -> bool:
+    """Whether `format` asks for the hubverse's table."""
+    check_choice("format", config["format"], ["table", "hub"])
+    if config["hub_target"] is not None and config["format"] != "hub":
+        raise UserError("hub_target names the target in a hub's table. Add format=hub, or leave it out.")
+    return bool(config["format"] == "hub")
 
 
 def make_data(config: Config) -> SeriesData:

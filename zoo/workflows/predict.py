@@ -6,8 +6,10 @@ import sys
 
 from datamodules.errors import UserError
 from datamodules.reading import write_csv
+from zoo.evaluation.hub import to_hub
+from zoo.metrics.quantiles import HUB_LEVELS
 from zoo.workflows.folder import output_file
-from zoo.workflows.parts import Config, fitted_model, reading_arguments
+from zoo.workflows.parts import Config, fitted_model, reading_arguments, wants_hub
 
 log = logging.getLogger(__name__)
 
@@ -16,11 +18,14 @@ def run(config: Config) -> None:
     out = config["out"] and output_file(config)
     model, (data, options) = fitted_model(config), reading_arguments(config)
     asked = {key: config[key] for key in ("quantiles", "threshold") if config[key] is not None}
+    if hub := wants_hub(config):
+        asked.setdefault("quantiles", HUB_LEVELS)
     if config["peak"] and asked:
-        raise UserError("peak=true takes no quantiles or threshold. Its interval follows level=.")
+        raise UserError("peak=true takes no quantiles, threshold or format. Its interval follows level=.")
     table = (model.peak if config["peak"] else model.predict)(
         data, config["horizon"], config["level"], **asked, **options
     )
+    table = to_hub(table, config["hub_target"]) if hub else table
     if out:
         write_csv(table, out)
     else:
