@@ -92,6 +92,7 @@ def forecast_rows(
         forecast=np.empty((len(rows), len(leads), len(schema.target))),
         actual=truths[rows],
         threshold=units.threshold if given is None else np.broadcast_to(given, units.threshold.shape),
+        tail=schema.tail,
     )
     asked = request if model.calibration is not None else None
     views = np.empty((6 + len(asked.quantiles) if asked else 0, *forecasts.forecast.shape))
@@ -108,7 +109,7 @@ def forecast_rows(
     further, losses = dict(zip(asked.names, views[6:], strict=True)), dict(zip(LOSSES, views[3:6], strict=True))
     if schema.panel is not None:
         further["threshold"] = np.broadcast_to(forecasts.threshold[:, None], forecasts.forecast.shape)
-    return replace(forecasts, bands=views[:3], further=further, losses=losses)
+    return replace(forecasts, bands=views[:3], further=further, losses=losses, level=asked.level)
 
 
 def _direct(model: Calibrated, data: View, rows: np.ndarray, context: int | None) -> Iterator[Piece]:

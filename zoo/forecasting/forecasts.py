@@ -31,6 +31,8 @@ class Forecasts:
         further: More columns by name, each [rows, leads, targets].
         losses: Each forecast's proper scores by name, likewise.
         threshold: What is extreme at each row, [rows, targets].
+        tail: The side of it on which extremes lie.
+        level: The share of outcomes that the bands should enclose.
     """
 
     time: pd.Index
@@ -44,6 +46,8 @@ class Forecasts:
     further: dict[str, np.ndarray] = field(default_factory=dict)
     losses: dict[str, np.ndarray] = field(default_factory=dict)
     threshold: Any = None
+    tail: str = "upper"
+    level: float = 0.9
 
     @property
     def rmse(self) -> float:
