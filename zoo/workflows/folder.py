@@ -201,15 +201,15 @@ def out_folder(config: Mapping[str, Any], label: str) -> Path:
     return out
 
 
-def output_file(config: Mapping[str, Any], suffixes: Sequence[str] = ()) -> Path:
-    """The `out` of a command that writes one file."""
-    out = _path(config["out"] or "")
+def output_file(config: Mapping[str, Any], suffixes: Sequence[str] = (), key: str = "out") -> Path:
+    """The `out` of a command that writes one file, or another such key."""
+    out = _path(config[key] or "")
     if out.is_dir() or (suffixes and out.suffix.lower() not in suffixes):
-        raise UserError(f"Give a file to write: {' or '.join(f'out=NAME{end}' for end in suffixes or ['.csv'])}.")
-    if is_read(out, config):
-        raise UserError(f"{_never_replaced(config, out)} Give another out.")
+        raise UserError(f"Give a file to write: {' or '.join(f'{key}=NAME{end}' for end in suffixes or ['.csv'])}.")
+    if is_read(out, config := {**config, key: None}):
+        raise UserError(f"{_never_replaced(config, out)} Give another {key}.")
     if out.exists() and not config["overwrite"]:
-        raise UserError(f"{out} exists. Give another out, or overwrite=true to replace it.")
+        raise UserError(f"{out} exists. Give another {key}, or overwrite=true to replace it.")
     return out
 
 
