@@ -8,8 +8,10 @@ from matplotlib.image import imread
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch.utils.tensorboard.summary import hparams
 
-GLANCE = ("test/rmse", "test/skill", "test/auc_pr", "val/rmse", "baseline/persistence/rmse")
+GLANCE = ("test/rmse", "test/wis", "test/skill", "test/auc_pr", "val/rmse")
 """Written again under a tag that sorts first: the HParams table opens on the first five."""
+FIRST = {"test/rmse": "(test RMSE)", "test/wis": "(test WIS)"}
+"""Written as settings too, under names that sort first: that table puts five settings before any score."""
 
 
 class Board(TensorBoardLogger):
@@ -37,13 +39,14 @@ class Board(TensorBoardLogger):
         """
         writer = self.experiment
         flat = {key: value if isinstance(value, bool | int | float) else str(value) for key, value in settings.items()}
+        flat |= {name: score for key, name in FIRST.items() if (score := metrics.get(key)) is not None}
         for record in hparams(flat, {})[1:]:
             writer._get_file_writer().add_summary(record)
         for name, value in metrics.items():
             if value is not None and (name.endswith("/rmse") or not name.startswith("baseline/")):
                 writer.add_scalar(name, value)
             if value is not None and name in GLANCE:
-                writer.add_scalar(f"at_a_glance/{name.removeprefix('baseline/').replace('/', '_')}", value)
+                writer.add_scalar(f"at_a_glance/{name.replace('/', '_')}", value)
         for path in plots:
             writer.add_image(path.stem, imread(path)[..., :3], dataformats="HWC")
         writer.close()
