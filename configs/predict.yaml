@@ -1,24 +1,32 @@
-# Forecast the steps after the data's end, as CSV on standard output.
+# Forecast the steps after the data's end, with a model that is fitted now or from a checkpoint.
 #
 # Examples:
+#   zoo predict data=cases.csv data.target=cases horizon=12 plot=ahead.png
 #   zoo predict checkpoint=lstm-dengue data=cases.csv horizon=8
 #   zoo predict checkpoint=runs/mine/model.ckpt data=dengue horizon=8 level=0.8
 #   zoo predict checkpoint=lstm-dengue data=dengue horizon=12 quantiles=[0.1,0.5,0.9] threshold=60
 #   zoo predict checkpoint=lstm-dengue data=dengue horizon=26 peak=true
 #
-# data= is your file, or a name from `zoo list`. Where its columns have other names than the model's, give them
-# with data.target or data.inputs.
+# data= is your file, or a name from `zoo list`. Where its columns have other names than a checkpoint's, give them
+# with data.target or data.inputs. For a fit, data.KEY and trainer.KEY are as in `zoo train`.
+# A terminal gets a rounded table, and a file or a pipe gets CSV with every digit.
 defaults:
   - data: file
+  - trainer: default
   - _self_
 
 checkpoint: null  # a model.ckpt, a run folder, or the name of a pretrained model
-horizon: null  # steps ahead; by default the longest lead that the model was trained for
+model: null  # without a checkpoint, the model to fit on all rows; by default esn
+settings: {}  # given as model.KEY
+seed: 0  # of that model
+held_out: true  # fit it again without the test range, and say how it does there
+horizon: null  # steps ahead; by default the longest lead of the checkpoint, of data.leads or of a named data set, or 4
 level: 0.9  # the share of outcomes that lower and upper should enclose
 quantiles: null  # levels such as [0.05,0.5], which add the columns q0.05 and q0.5
 threshold: null  # what counts as extreme, instead of the fitted value
 peak: false  # give the height and the time of the peak within the horizon instead
 format: table  # or hub, for the hubverse's long table of quantiles, by default 23
 hub_target: null  # the hub's name for the target, such as "wk inc flu hosp"
-out: null  # a file to write instead
-overwrite: false  # replace that file
+plot: null  # a picture to draw, such as ahead.png: the history, the fan, the threshold and the chance of an extreme
+out: null  # a file to write instead of standard output
+overwrite: false  # replace those files

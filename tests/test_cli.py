@@ -50,6 +50,8 @@ def test_train_writes_the_run_folder_and_a_new_process_predicts_from_it(cases):
     assert "_hparams_/experiment" not in records
     settings = parse_session_start_info_plugin_data(records["_hparams_/session_start_info"]).hparams
     assert (settings["model"].string_value, settings["model.hidden_size"].number_value) == ("lstm", 6)
+    first = [settings[name].number_value for name in sorted(settings)[:2]]
+    assert first == pytest.approx([metrics["test/rmse"], metrics["test/wis"]])
 
     weekly()[:-1].to_csv("shorter.csv", index=False)
     forecast = pd.read_csv(
@@ -126,7 +128,8 @@ def test_the_configs_state_the_defaults_of_the_code():
         ("train CASES trainer.accelerator=abacus", "abacus"),
         ("train CASES model=ensemble model.members=[esm]", "Did you mean esn"),
         ("train CASES out=cases.csv", "is a file"),
-        ("predict data=cases.csv", "checkpoint="),
+        ("predict data=cases.csv checkpoint=lstm-dengue model=esn", "either checkpoint="),
+        ("predict CASES plot=ahead.txt", "plot=NAME.png"),
         ("predict data=cases.csv checkpoint=absent.ckpt", "no checkpoint at"),
         ("simulate data=rossler", "out=NAME.csv"),
         ("simulate data=rossler out=cases.csv", "overwrite=true"),

@@ -13,10 +13,11 @@ if TYPE_CHECKING:
     from zoo.evaluation.rolling import backtest
     from zoo.loading import load
     from zoo.metrics.quantiles import HUB_LEVELS
+    from zoo.plots.result import plot
     from zoo.training.fitting import fit
     from zoo.transitions.forecast import transition
 
-__all__ = ["HUB_LEVELS", "backtest", "detect", "fit", "load", "to_hub", "transition"]
+__all__ = ["HUB_LEVELS", "backtest", "detect", "fit", "load", "plot", "to_hub", "transition"]
 
 _HOMES = {
     "HUB_LEVELS": "metrics.quantiles",
@@ -24,6 +25,7 @@ _HOMES = {
     "detect": "anomalies.detection",
     "fit": "training.fitting",
     "load": "loading",
+    "plot": "plots.result",
     "to_hub": "evaluation.hub",
     "transition": "transitions.forecast",
 }

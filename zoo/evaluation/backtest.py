@@ -62,7 +62,7 @@ class Backtest:
 
     def _scores(self, keys: list[str]) -> pd.DataFrame:
         rows = self.forecasts[self.forecasts["scored"]]
-        error, happened = rows["forecast"] - rows["actual"], beyond(rows["actual"], rows["threshold"], self.tail)  # type: ignore[arg-type]
+        error, happened = rows["forecast"] - rows["actual"], beyond(rows["actual"], rows["threshold"], self.tail)
         losses = rows[["model", "lead", *self._series, "wis"]].assign(
             model=pd.Categorical(rows["model"], self.forecasts["model"].unique()),
             rmse=error**2,

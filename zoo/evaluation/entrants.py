@@ -39,7 +39,8 @@ def entrants(entries: Sequence[Entry], settings: Mapping[str, Any], seed: int) -
         raise UserError(f"model.{next(iter(settings))} has no effect: a checkpoint is used as it is. Leave it out.")
     for key in settings.keys() - setting_keys(entries):
         raise unknown("key for these models", f"model.{key}", [f"model.{one}" for one in setting_keys(entries)])
-    made, models = [_entrant(entry, settings, seed) for entry in entries], {}
+    made = [_entrant(entry, settings, seed) for entry in entries]
+    models: dict[str, Forecaster] = {}
     for name, own, model in made:
         ambiguous = (name in BASELINES and model.bound) or [one[0] for one in made].count(name) > 1
         label = " ".join([name, *(own if ambiguous else ())])
@@ -49,12 +50,12 @@ def entrants(entries: Sequence[Entry], settings: Mapping[str, Any], seed: int) -
 
 def baselines_for(table: Table, names: str | Sequence[str] | None) -> dict[str, Forecaster]:
     """The last value, always; by default also the linear model, and a season ago where the first fit has two."""
-    if names is None:
-        season = table.clock.season
-        names = [*["seasonal"] * (season is not None and season <= int(table.lengths.max()) // 2), "linear"]
-    for name in (names := names.split(",") if isinstance(names, str) else as_entries(names)):
+    given = names is not None
+    names = BASELINES[:3] if names is None else names.split(",") if isinstance(names, str) else as_entries(names)
+    for name in names:
         check_choice("baseline", name, BASELINES)
-    return {name: create(name) for name in (FLAT, *names)}
+    seasonal = table.clock.season is not None and table.clock.season <= int(table.lengths.max()) // 2
+    return {name: create(name) for name in (FLAT, *names) if seasonal or name != "seasonal" or given}
 
 
 def _entrant(entry: Entry, settings: Mapping[str, Any], seed: int) -> tuple[str, list[str], Forecaster]:

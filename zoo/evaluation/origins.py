@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 
 MOST_ORIGINS, LEAST_ORIGINS, MOST_FORECASTS = 500, 6, 100_000
 """By default the origins are thinned to so many, and in a large panel further, to so many forecasts of each model."""
+FAR = 64
+"""Forecasts of more steps come from sample paths, which cost more."""
 
 
 class Pass(NamedTuple):
@@ -65,7 +67,7 @@ class Origins:
             chosen &= every.times >= _as_time("start", start, table)
         elif every.versions is None:
             chosen &= every.times >= _before_test_range(dataset)
-        elif short := next((int(i) for i in np.flatnonzero(chosen) if _can(fits, every, i)), 0):
+        elif short := next((i for i in np.flatnonzero(chosen).tolist() if _can(fits, every, i)), 0):
             log.info("Left out the first %s, with too little data for a fit.", counted(short, "version"))
             chosen[:short] = False
         if end is not None:
@@ -76,7 +78,8 @@ class Origins:
                 f"and the data's end at {shown(table.time.max())}; without start they begin with the test range."
             )
         if step is None:
-            step = _thinning(int(chosen.sum()), len(series_names(table)) * len(dataset.target) * horizon, table)
+            cost = horizon * (1 if horizon <= FAR else 20)
+            step = _thinning(int(chosen.sum()), len(series_names(table)) * len(dataset.target) * cost, table)
         check_number("step", step, 1, whole=True)
         kept = np.flatnonzero(chosen)[::step]
         return cls(dataset, every.times[kept], None if every.versions is None else every.versions[kept])

@@ -15,23 +15,22 @@ from tqdm import tqdm
 from datamodules.dataset import Dataset
 from datamodules.errors import UserError, check_number, silenced, unknown
 from datamodules.keys import TASK_KEYS
-from datamodules.known import load_with_known
-from datamodules.loading import Data, check_options, is_named, option_keys
+from datamodules.loading import Data, option_keys
 from datamodules.module import SeriesData
 from datamodules.outliers import as_missing, find_outliers
 from datamodules.panel import are_runs, observed_values, series_index, series_names
 from datamodules.reading.cells import shown
-from datamodules.related import load_related
-from datamodules.splits import check_size
 from datamodules.storage import atomic
 from datamodules.threshold import resolve_threshold
 from zoo.core.forecaster import Forecaster
 from zoo.evaluation.backtest import Backtest
 from zoo.evaluation.entrants import FLAT, Entry, as_entries, baselines_for, entrants, setting_keys
 from zoo.evaluation.origins import Origins, Pass
+from zoo.evaluation.problem import Problem
 from zoo.evaluation.refits import Notes, Refit, run_refit
 from zoo.evaluation.truths import beside_truths
 from zoo.forecasting.forecasts import Request, check_level
+from zoo.forecasting.prediction import MOST_UNCERTAIN_STEPS
 from zoo.metrics.quantiles import HUB_LEVELS
 from zoo.parallel import Workers
 from zoo.plain import plain
@@ -39,9 +38,7 @@ from zoo.training.trainer import trainer_options
 
 log = logging.getLogger(__name__)
 
-HORIZON, FITS, MOST_STEPS = 4, 6, 20_000
-MOST_DIRECT, ROWS_A_LEAD = 16, 6
-"""Each step is a lead of its own up to this horizon, if the series has so many rows for each."""
+FITS = 6
 
 
 def backtest(
@@ -88,30 +85,16 @@ def backtest(
         raise unknown("setting", key, dict.fromkeys([*own, *others]))
     models = entrants(entries, {key: settings.pop(key) for key in own if key in settings}, seed)
     keys = {"start": start, "end": end, "step": step, "refit": refit, "level": level, "quantiles": quantiles}
-    return Rolling(models, data, settings, horizon, baselines=baselines, trainer=trainer, **keys).run(workers)
-
-
-def leads_for(dataset: Dataset, horizon: int, named: bool) -> list[int]:
-    """The leads of a fit that is to forecast every step up to a horizon, where the user gave none.
-
-    On noisy series a lead for each step usually beats a rollout, but each costs a readout and some rows.
-    """
-    rolls = {*dataset.target} <= {*(dataset.inputs or dataset.target)}
-    if named and (horizon == dataset.leads[-1] or (rolls and dataset.leads[0] == 1)):
-        return list(dataset.leads)
-    direct = horizon <= min(MOST_DIRECT, dataset.table.lengths.max() // ROWS_A_LEAD)
-    return list(range(1, horizon + 1)) if direct or not rolls else [1]
+    return Rolling(models, Problem(data, settings, horizon), baselines=baselines, trainer=trainer, **keys).run(workers)
 
 
 class Rolling:
-    """A backtest that is checked and ready to run. `options` are the `data.*` keys; see `backtest` for the others."""
+    """A backtest that is checked and ready to run. See `backtest` for the arguments."""
 
     def __init__(
         self,
         models: Mapping[str, Forecaster],
-        data: Data,
-        options: Mapping[str, Any],
-        horizon: int | None = None,
+        problem: Problem,
         *,
         start: Any = None,
         end: Any = None,
@@ -122,31 +105,27 @@ class Rolling:
         baselines: Sequence[str] | None = None,
         trainer: dict[str, Any] | None = None,
     ) -> None:
-        horizon, step, refit, self.level = plain([horizon, step, refit, level])
+        step, refit, self.level = plain([step, refit, level])
+        self.horizon, self.edges, self.trainer = problem.horizon, problem.edges, trainer_options(trainer)
+        check_number("horizon", self.horizon, 1, MOST_UNCERTAIN_STEPS, whole=True)
         check_level(self.level)
         self.quantiles = np.ravel(HUB_LEVELS if quantiles is None else np.array(quantiles, dtype=object)).tolist()
         for quantile in self.quantiles:
             check_number("quantiles", plain(quantile), 0.000001, 0.999999)
-        self.trainer, named = trainer_options(trainer), is_named(data)
-        dataset = self._load(data, {key: value for key, value in options.items() if value is not None})
-        leads = self.options.get("leads")
-        if horizon is None and leads is not None:
-            horizon = SeriesData(dataset, **self.options).leads[-1]
-        self.horizon = horizon if horizon is not None else dataset.leads[-1] if named else HORIZON
-        check_number("horizon", self.horizon, 1, MOST_STEPS, whole=True)
 
         def task(past: Dataset) -> SeriesData:
             with silenced():
-                return SeriesData(past, **{"leads": leads_for(past, self.horizon, named)} | self.options)
+                return problem.data(past)
 
-        self.origins = Origins.of(dataset, start, end, step, self.horizon, task)
+        self.origins = Origins.of(problem.dataset, start, end, step, self.horizon, task)
         try:
             first = task(self.origins.past(0))
         except UserError as error:
             raise UserError(
                 f"At the first origin, {shown(self.origins.times[0])}, which start= sets: {error}"
             ) from None
-        self.options["leads"], self.rule, self.tail = list(first.leads), first.rule, first.tail
+        self.options: dict[str, Any] = problem.options | {"leads": list(first.leads)}
+        self.rule, self.tail = first.rule, first.tail
         check_number("refit", refit := math.ceil(len(self.origins) / FITS) if refit is None else refit, 0, whole=True)
         numbers, size = range(len(self.origins)), refit or len(self.origins)
         self.blocks = [numbers[at : at + size] for at in numbers[::size]]
@@ -156,6 +135,12 @@ class Rolling:
             name: one for name, one in baselines_for(first.table, baselines).items() if name not in models
         }
         self.models = {**models, **self.baselines}
+        if problem.dataset.future is not None:
+            log.warning(
+                "The future of %s is taken from the data's later rows. If those were observed rather than planned or "
+                "forecast, the skill is an upper bound.",
+                ", ".join(first.known),
+            )
 
     def fingerprint(self) -> str:
         """Equal where the tasks of a stopped backtest still hold: the same data, origins and checkpoints."""
@@ -185,40 +170,6 @@ class Rolling:
         frames = {label: pd.concat([parts[task] for task in tasks if labels[task[1]] == label]) for label in labels}
         forecasts = beside_truths(frames, self.models, self.origins, self.options["outliers"], self.quantiles)
         return Backtest(forecasts, list(self.baselines), self.level, self.tail, self.origins.dataset)
-
-    def _load(self, data: Data, options: dict[str, Any]) -> Dataset:
-        """Read the data and the related series once, and set `options` to the keys of each fit."""
-        if isinstance(data, SeriesData):
-            raise UserError("A rolling backtest makes its own splits. Give it the data itself, with its settings.")
-        if options.pop("test_noise", 0):
-            raise UserError("data.test_noise has no effect on a rolling backtest. Leave it out, or use `zoo train`.")
-        keys = {key: options.pop(key) for key in TASK_KEYS if key in options}
-        check_options(data, options)
-        columns = [keys.pop(key, None) for key in ("target", "inputs", "known")]
-        dataset, known = load_with_known(data, columns[0], columns[1], columns[2], keys.get("seed", 0), options)
-        check_size("data.test_size", test_size := keys.pop("test_size", dataset.test_size))
-        inputs, table, future = dataset.inputs or dataset.target, dataset.table, None
-        if "related" in keys:
-            related = load_related(keys["related"], dataset, inputs, options)
-            keys["related"] = Dataset(related, dataset.target, related.columns)
-        elif dataset.continuations is not None and keys.get("scale", "auto") == "auto":
-            keys["scale"] = "shared"
-        if known and not dataset.versions:
-            log.warning(
-                "The future of %s is taken from the data's later rows. If those were observed rather than planned or "
-                "forecast, the skill is an upper bound.",
-                ", ".join(known),
-            )
-            at = table.locate(known)
-            future = replace(table, values=table.values[:, at], observed=table.observed[:, at], columns=known)
-        self.edges = plain(keys.pop("threshold")) if np.ndim(keys.get("threshold")) else None
-        if self.edges is not None and len(self.edges) != len(dataset.target):
-            raise UserError(f"threshold={self.edges} is not possible: give one value, or one for each target.")
-        for edge in self.edges or ():
-            check_number("threshold", edge)
-        outliers = "keep" if is_named(data) else "drop"
-        self.options = {"outliers": outliers, **keys, "known": known or None, "test_size": 0}
-        return replace(dataset, test_size=test_size, future=future, continuations=None, anomalies=None)
 
     def _check(self, label: str, model: Forecaster, data: SeriesData) -> None:
         if model.bound and model.schema.tail != data.tail:

@@ -7,17 +7,16 @@ from torchmetrics.functional.classification import binary_precision_recall_curve
 
 from datamodules.threshold import beyond
 from zoo.forecasting.forecasts import Forecasts
-from zoo.forecasting.schema import Schema
 from zoo.plots.style import BASELINE, EXTREME, MODEL, TRUTH, literal, panels, time_axis
 
 MOST_TARGETS, SHOWN_STEPS, SHOWN_POINTS = 4, 400, 20_000
 
 
-def backtest_figures(test: Forecasts, schema: Schema, title: str, level: float) -> dict[str, Figure]:
+def backtest_figures(test: Forecasts, title: str) -> dict[str, Figure]:
     """The figures by name. Those of probabilities need an extreme in the test range."""
-    title = f"{literal(title)}, {schema.reported[-1]} step{'s' * (schema.reported[-1] > 1)} ahead"
-    extreme = beyond(test.actual, test.threshold, schema.tail)
-    figures = {"forecast": _series(test, schema, extreme, level), "scatter": _scatter(test, schema, extreme)}
+    title = f"{literal(title)}, {test.leads[0, -1]} step{'s' * int(test.leads[0, -1] > 1)} ahead"
+    extreme = beyond(test.actual, test.threshold, test.tail)
+    figures = {"forecast": _series(test, extreme), "scatter": _scatter(test, extreme)}
     if test.bands is not None:
         known = np.isfinite(test.bands[2, :, -1] + test.actual)
         if extreme[known].any():
@@ -29,25 +28,26 @@ def backtest_figures(test: Forecasts, schema: Schema, title: str, level: float) 
     return figures
 
 
-def _shown(test: Forecasts, schema: Schema, k: int) -> slice:
+def _shown(test: Forecasts, k: int) -> slice:
     """An unbroken stretch that is short enough to read, around the most extreme truth."""
     starts = np.r_[np.flatnonzero(test.first), len(test.first)]
-    peak = int(np.nan_to_num(test.actual[:, k] * (1 if schema.tail == "upper" else -1), nan=-np.inf).argmax())
-    segment, steps = np.searchsorted(starts, peak, side="right"), max(SHOWN_STEPS, 15 * schema.reported[-1])
+    peak = int(np.nan_to_num(test.actual[:, k] * (1 if test.tail == "upper" else -1), nan=-np.inf).argmax())
+    segment, steps = np.searchsorted(starts, peak, side="right"), max(SHOWN_STEPS, 15 * test.leads[0, -1])
     start = max(starts[segment - 1], min(peak - steps // 2, starts[segment] - steps))
     return slice(start, min(starts[segment], start + steps))
 
 
-def _series(test: Forecasts, schema: Schema, extreme: np.ndarray, level: float) -> Figure:
+def _series(test: Forecasts, extreme: np.ndarray) -> Figure:
     figure, axes = panels(min(len(test.target), MOST_TARGETS))
     for k, axis in enumerate(axes):
-        rows = _shown(test, schema, k)
+        rows = _shown(test, k)
         time, actual, marked = test.time[rows], test.actual[rows, k], extreme[rows, k]
         axis.plot(time, actual, color=TRUTH, linewidth=1, label="truth")
         axis.plot(time, test.forecast[rows, -1, k], color=MODEL, linewidth=1, label="forecast")
         if test.bands is not None:
             lower, upper = test.bands[:2, rows, -1, k]
-            axis.fill_between(time, lower, upper, color=MODEL, alpha=0.2, linewidth=0, label=f"{level:.0%} interval")
+            label = f"{test.level:.0%} interval"
+            axis.fill_between(time, lower, upper, color=MODEL, alpha=0.2, linewidth=0, label=label)
         axis.axhline(test.threshold[rows.start, k], color=EXTREME, linestyle="--", linewidth=0.8, label="threshold")
         axis.plot(time[marked], actual[marked], ".", color=EXTREME, label="extreme")
         axis.set_ylabel(literal(test.target[k]))
@@ -59,13 +59,13 @@ def _series(test: Forecasts, schema: Schema, extreme: np.ndarray, level: float) 
     return figure
 
 
-def _scatter(test: Forecasts, schema: Schema, extreme: np.ndarray) -> Figure:
+def _scatter(test: Forecasts, extreme: np.ndarray) -> Figure:
     figure, axes = panels(1, min(len(test.target), MOST_TARGETS), (4.8, 4.6))
     for k, axis in enumerate(axes):
         for rows, colour, label in ((~extreme[:, k], MODEL, "ordinary"), (extreme[:, k], EXTREME, "extreme")):
             shown = np.flatnonzero(rows)[:: 1 + rows.sum() // SHOWN_POINTS]
             axis.plot(test.actual[shown, k], test.forecast[shown, -1, k], ".", color=colour, alpha=0.5, label=label)
-        axis.axline((schema.threshold[k],) * 2, slope=1, color=BASELINE, linewidth=0.8)
+        axis.axline((test.threshold[0, k],) * 2, slope=1, color=BASELINE, linewidth=0.8)
         for line in () if np.ptp(test.threshold[:, k]) else (axis.axhline, axis.axvline):
             line(test.threshold[0, k], color=EXTREME, linestyle="--", linewidth=0.8)
         axis.set(xlabel=f"true {literal(test.target[k])}", ylabel="forecast")

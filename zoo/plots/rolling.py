@@ -71,7 +71,8 @@ def scores_figure(result: Backtest, name: str = "") -> Figure:
 
 def _fans(axis: Any, rows: pd.DataFrame, truth: pd.Series, result: Backtest) -> None:
     """Of a long backtest, the stretch around the most extreme truth."""
-    rows, horizon, apart = rows.drop_duplicates(["origin", "lead"], keep="last"), int(rows["lead"].max()), []
+    rows, horizon = rows.drop_duplicates(["origin", "lead"], keep="last"), int(rows["lead"].max())
+    apart: list[Any] = []
     ends = rows.groupby("origin")["time"].max()
     places = truth.index.searchsorted(ends.index)
     peak = rows["actual"].idxmax() if result.tail == "upper" else rows["actual"].idxmin()

@@ -1,5 +1,6 @@
 """What all figures share."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,17 @@ from datamodules.storage import atomic
 TRUTH, MODEL, EXTREME, BASELINE = "#222222", "#0072b2", "#d55e00", "#999999"
 
 
+class Shown(Figure):
+    """A notebook draws a plain figure only after pyplot has been used, and pyplot would keep every figure alive."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=90)
+        return picture.getvalue()
+
+
 def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (9, 3.4), **options: Any) -> tuple[Figure, Any]:
     """A figure, and a flat array of its axes, each of `size` inches."""
-    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    figure = Shown((size[0] * columns, size[1] * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)

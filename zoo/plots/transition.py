@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from zoo.plots.style import BASELINE, EXTREME, MODEL, TRUTH, literal, panels, save, time_axis
 from zoo.transitions.evaluation import HALF
@@ -20,7 +21,7 @@ SCORES = {
 }
 
 
-def plot_fan(result: Transition, title: str, path: Path) -> None:
+def fan_figure(result: Transition, title: str) -> Figure:
     """The recent past, the paths with their mean and band, and the chance to have crossed.
 
     Beside them stands the whole record, with its early-warning indicators.
@@ -58,7 +59,7 @@ def plot_fan(result: Transition, title: str, path: Path) -> None:
         axis.axvline(past.index[-1], color=BASELINE, linewidth=0.8)
     time_axis(chance, time)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
-    save(figure, path)
+    return figure
 
 
 def _plot_record(result: Transition, whole: Axes, *axes: Axes) -> None:

@@ -12,11 +12,12 @@ from datamodules.reading.cells import counted, shown
 from zoo.evaluation.backtest import Backtest
 from zoo.evaluation.entrants import as_entries, entrants
 from zoo.evaluation.hub import to_hub
+from zoo.evaluation.problem import Problem
 from zoo.evaluation.rolling import Rolling
 from zoo.parallel import Workers
 from zoo.plots.rolling import forecasts_figure, scores_figure
 from zoo.plots.style import save
-from zoo.resources import pretrained
+from zoo.resources import choices, pretrained
 from zoo.storage.registry import model_names
 from zoo.workflows.config import resumed_config
 from zoo.workflows.draft import stopped
@@ -27,7 +28,7 @@ from zoo.workflows.summary import aligned
 
 log = logging.getLogger(__name__)
 
-KEYS = ("horizon", "start", "end", "step", "refit", "level", "quantiles", "baselines")
+KEYS = ("start", "end", "step", "refit", "level", "quantiles", "baselines")
 FREE = (*PLACES, "jobs", "format", "hub_target")
 """Keys that may change when a backtest is resumed."""
 TABLES = {"forecasts": "forecasts", "scores": "scores", "scores_by_lead": "by_lead", "scores_by_series": "by_series"}
@@ -60,7 +61,9 @@ def run(config: Config) -> None:
     options |= {} if config["threshold"] is None else {"threshold": config["threshold"]}
     models = entrants(config["model"], config["settings"], config["seed"])
     keys = {key: config[key] for key in KEYS}
-    rolling = Rolling(models, data, options, trainer=single_process(config["trainer"]), **keys)
+    rolling = Rolling(
+        models, Problem(data, options, config["horizon"]), trainer=single_process(config["trainer"]), **keys
+    )
     config["fingerprint"], name, times = rolling.fingerprint(), Path(data).stem, rolling.origins.times
     if resumed:
         stored, same = resumed_config(resumed), [key for key in config if key not in FREE]
@@ -103,6 +106,8 @@ def _with_whole_paths(config: Config) -> dict[str, Any]:
     data = dict(config["data"])
     if data.get("path"):
         data["path"] = whole(data["path"])
+    if data.get("related") not in (None, *choices("data")):
+        data["related"] = whole(data["related"])
     return {**config, "data": data, "model": [whole(entry) for entry in as_entries(config["model"])]}
 
 
@@ -112,7 +117,7 @@ def _write(result: Backtest, out: Path, name: str) -> None:
     save(forecasts_figure(result, name), out / "forecasts.png")
     save(scores_figure(result, name), out / "scores.png")
     scores = result.scores.set_index("model").stack().dropna()
-    write_json(out / "metrics.json", {f"{model}/{key}": float(value) for (model, key), value in scores.items()})  # type: ignore[misc]
+    write_json(out / "metrics.json", {f"{model}/{key}": float(value) for (model, key), value in scores.items()})
 
 
 def _write_hub(result: Backtest, out: Path, target: str | None) -> None:

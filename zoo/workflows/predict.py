@@ -1,33 +1,106 @@
-"""`zoo predict`: the steps after the data's end, as CSV."""
+"""`zoo predict`: the steps after the data's end, from a checkpoint or from a fit on all rows."""
 
+import copy
 import io
 import logging
 import sys
+from pathlib import Path
+from typing import Any
 
-from datamodules.errors import UserError
+import pandas as pd
+
+from datamodules.errors import UserError, silenced
+from datamodules.keys import TRAINING_KEYS
 from datamodules.reading import write_csv
+from datamodules.table import Table
+from zoo.core.forecaster import Forecaster
+from zoo.evaluation.entrants import as_entries, entrants
 from zoo.evaluation.hub import to_hub
+from zoo.evaluation.problem import Problem
+from zoo.evaluation.verdict import verdict
+from zoo.forecasting import prediction
+from zoo.forecasting.forecasts import Request, check_level
+from zoo.forecasting.history import History
 from zoo.metrics.quantiles import HUB_LEVELS
+from zoo.training.trainer import train
 from zoo.workflows.folder import output_file
-from zoo.workflows.parts import Config, fitted_model, reading_arguments, wants_hub
+from zoo.workflows.parts import Config, data_arguments, fitted_model, reading_arguments, single_process, wants_hub
+from zoo.workflows.terminal import readable
 
 log = logging.getLogger(__name__)
 
+MODEL = "esn"
+
 
 def run(config: Config) -> None:
-    out = config["out"] and output_file(config)
-    model, (data, options) = fitted_model(config), reading_arguments(config)
-    asked = {key: config[key] for key in ("quantiles", "threshold") if config[key] is not None}
-    if hub := wants_hub(config):
-        asked.setdefault("quantiles", HUB_LEVELS)
-    if config["peak"] and asked:
+    out, hub = config["out"] and output_file(config), wants_hub(config)
+    picture = config["plot"] and output_file(config, (".png", ".svg", ".pdf", ".jpg"), "plot")
+    if config["peak"] and (hub or config["quantiles"] is not None or config["threshold"] is not None):
         raise UserError("peak=true takes no quantiles, threshold or format. Its interval follows level=.")
-    table = (model.peak if config["peak"] else model.predict)(
-        data, config["horizon"], config["level"], **asked, **options
-    )
+    check_level(config["level"])
+    name, start = _model(config)
+    if start.bound:
+        data, options = reading_arguments(config)
+        model, problem, history, horizon = start, None, start.history(data, **options), config["horizon"]
+    else:
+        problem = Problem(*data_arguments(config), config["horizon"])
+        model, horizon = copy.deepcopy(start), problem.horizon
+        history = _fit(config, model, problem)
+    threshold = problem.edges if problem and config["threshold"] is None else config["threshold"]
+    quantiles = HUB_LEVELS if hub and config["quantiles"] is None else config["quantiles"]
+    request = Request.of(model.schema, config["level"], quantiles, threshold)
+    table = (prediction.peak if config["peak"] else prediction.predict)(model, history, horizon, request)
     table = to_hub(table, config["hub_target"]) if hub else table
+    if picture:
+        past = problem.dataset.table if problem else history.table
+        _draw(config, model, history, past, horizon, threshold, name, picture)
+    _write(table, out, exactly=hub)
+    if problem and config["held_out"]:
+        sys.stdout.flush()
+        log.info("%s", verdict(name, start, problem, config["level"], config["trainer"]))
+
+
+def _model(config: Config) -> tuple[str, Forecaster]:
+    """Its name, and the model, which is fitted already if a checkpoint is named."""
+    if config["checkpoint"] is not None:
+        if config["model"] is not None or config["settings"]:
+            raise UserError("A checkpoint is used as it is. Give either checkpoint=, or model= to fit one.")
+        return (model := fitted_model(config)).name, model
+    if len(entries := as_entries(config["model"] or MODEL)) != 1:
+        raise UserError("Give one model. `zoo backtest` compares several.")
+    return next(iter(entrants(entries, config["settings"], config["seed"]).items()))
+
+
+def _fit(config: Config, model: Forecaster, problem: Problem) -> History:
+    """Fit on all rows, and read them for the forecast. Only a known future has yet to be read."""
+    data = problem.data(problem.dataset)
+    problem.options["leads"] = list(data.leads)
+    train(model, data, single_process(config["trainer"]), label=model.name if sys.stderr.isatty() else None)
+    if not model.schema.known:
+        return model.history(problem.dataset)
+    source, options = data_arguments(config)
+    with silenced():
+        return model.history(source, **{k: v for k, v in options.items() if k not in (*TRAINING_KEYS, "inputs")})
+
+
+def _draw(
+    config: Config, model: Forecaster, history: History, past: Table, horizon: Any, threshold: Any, name: str, to: Path
+) -> None:
+    from zoo.plots.ahead import INNER, ahead_figure, with_threshold  # Matplotlib is slow to import.
+    from zoo.plots.style import save
+
+    request = Request.of(model.schema, config["level"], [*INNER.values()], threshold)
+    with silenced("zoo"):
+        table = with_threshold(prediction.predict(model, history, horizon, request), model, threshold)
+    title = f"Forecast by {name} from {Path(data_arguments(config)[0]).name}"
+    save(ahead_figure(table, past, config["level"], title), to)
+
+
+def _write(table: pd.DataFrame, out: Path | None, exactly: bool) -> None:
     if out:
         write_csv(table, out)
+    elif sys.stdout.isatty() and not exactly:
+        print(readable(table))
     else:
         write_csv(table, text := io.StringIO())
         _print_exactly(text.getvalue())

@@ -141,7 +141,7 @@ def _report(config: Config, model: Forecaster, data: SeriesData, out: Path, boar
     metrics, figures = evaluation.metrics | {"train/seconds": seconds}, {}
     if evaluation.test is not None:
         write_csv(evaluation.test.to_frame(), out / "test_forecast.csv")
-        figures = backtest_figures(evaluation.test, model.schema, f"{model.name} on {data.name}", config["level"])
+        figures = backtest_figures(evaluation.test, f"{model.name} on {data.name}")
     if evaluation.rollouts is not None:
         figures["horizon"] = horizon_figure(evaluation.rollouts, model.name, f"{model.name} on {data.name}")
     if evaluation.warnings is not None:

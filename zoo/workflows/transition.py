@@ -8,7 +8,8 @@ from datamodules.errors import UserError
 from datamodules.loading import load
 from datamodules.reading import write_csv
 from zoo.parallel import Workers
-from zoo.plots.transition import plot_fan, plot_scores
+from zoo.plots.style import save
+from zoo.plots.transition import fan_figure, plot_scores
 from zoo.transitions import evaluation, forecast
 from zoo.transitions.committee import Committee
 from zoo.transitions.indicators import NAMES
@@ -38,7 +39,7 @@ def _forecast(config: Config, committee: Committee) -> None:
     result, name = forecast.forecast(dataset, committee, **keys), Path(data).stem
     with open_folder(config, f"transition-{name}") as folder:
         write_csv(result.forecast, folder.path / "transition.csv")
-        plot_fan(result, name, folder.path / "transition.png")
+        save(fan_figure(result, name), folder.path / "transition.png")
         write_json(folder.path / "transition.json", result.summary)
     print(_report(result.summary))
     log.info("Wrote %s", folder.out)
