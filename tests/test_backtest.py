@@ -59,6 +59,12 @@ def test_no_later_row_of_any_series_changes_a_forecast(model):
     assert (one[~early].forecast != two[~early].forecast).mean() > 0.9
 
 
+def test_later_negative_values_do_not_lift_the_floor_of_earlier_forecasts():
+    x = np.r_[np.random.default_rng(0).exponential(size=66), -1, -2, -1, -2]
+    table = zoo.backtest("persistence", x, 1, start=60, refit=0, baselines=[], transform="none").forecasts
+    assert table["q0.01"][table.origin < 67].min() == 0 and (table["q0.01"][table.origin >= 67] < 0).all()
+
+
 def test_a_backtest_gives_what_fit_and_predict_gave_on_the_day_and_scores_it():
     frame = weekly(90)
     keys = {"target": "cases", "known": "rain", "lags": 2}
