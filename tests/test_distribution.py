@@ -145,6 +145,8 @@ def test_events_and_false_alarms_equal_a_count_by_hand():
     chance = np.array([0.9, 0, 0, 0, 0.9, 0.9, np.nan, 0, 0, 0, np.nan, 0.9, 0.9, 0])[:, None, None]
     wait = np.array([6, 5, 4, 3, 2, 1, 4, 3, 2, 1, *[np.inf] * 4])[:, None]
     rows = np.arange(14)
-    scores = Warnings([3], rows, pd.Index(rows), wait, chance, 0 * chance + 0.5, wait, np.full((14, 1), 9)).scores()
+    scores = Warnings(
+        [3], rows, pd.Index(rows), wait, chance, 0 * chance + 0.5, wait, np.full((14, 1), 9), wait
+    ).scores()
     counts = [scores[f"test/within_3/{key}"] for key in ("events", "warned", "warning_time", "false_alarms")]
     assert counts == [2, 1, 2, 2]

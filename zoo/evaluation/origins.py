@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -33,10 +33,6 @@ class Pass(NamedTuple):
     dataset: Dataset
     numbers: list[int]
     times: pd.Index
-
-    def apart(self) -> Iterator["Pass"]:
-        for i, number in enumerate(self.numbers):
-            yield Pass(cut(self.dataset, self.times[i]), [number], self.times[i : i + 1])
 
 
 @dataclass(frozen=True, eq=False)

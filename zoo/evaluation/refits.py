@@ -63,8 +63,6 @@ def run_refit(task: Refit) -> tuple[pd.DataFrame, Notes]:
         try:
             if not model.bound:
                 train(model := copy.deepcopy(model), SeriesData(task.past, **task.options), task.trainer)
-            if any(kind == "level" for kind, *_ in model.schema.derived.values()):  # relative to a whole history
-                passes = [single for one in passes for single in one.apart()]
             return pd.concat([_forecasts(model.eval(), task, one) for one in passes], ignore_index=True), notes
         except UserError as error:
             raise UserError(f"{task.label}, from the origin {shown(passes[0].times[0])}: {error}") from None

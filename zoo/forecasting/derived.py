@@ -26,14 +26,14 @@ def entry(kind: str, source: str, steps: int = 0) -> Derived:
     return {f"{source} ({kind}{f' {steps}' * bool(steps)})": [kind, source, steps]}
 
 
-def derive(table: Table, values: np.ndarray, kind: str, steps: int, signed: bool = False) -> np.ndarray:
-    """One such column [rows], from the `values` [rows] of its source."""
+def derive(table: Table, values: np.ndarray, kind: str, steps: int, signed: bool, usable: np.ndarray) -> np.ndarray:
+    """One such column [rows], from the `values` [rows] of its source. A series' mean is that of its `usable` rows."""
     if kind == "ahead":
         return values[np.minimum(np.arange(len(table)) + steps, table.bounds[1:].repeat(table.lengths) - 1)]
     if kind == "gap":
         roots = values if signed else values.clip(0) ** 0.25
         return _panel_mean(table, roots)[0] - roots
-    size = series_means(table, values.clip(0)[:, None])[series_index(table), 0]
+    size = series_means(table, np.where(usable, values.clip(0), np.nan)[:, None])[series_index(table), 0]
     mean, count = _panel_mean(table, np.sqrt(values.clip(0) / np.where(size > 0, size, 1)))
     return np.where(count > 1, mean**2, 0)
 

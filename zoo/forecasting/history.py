@@ -185,7 +185,7 @@ def _find(
         dataset = load(data, columns.leading, names, ahead=columns.known, **(remembered | options))
         return replace(dataset, target=dataset.inputs or dataset.target)
     except UnknownName as error:
-        if absent := [key for key in ("time", "id") if error.name in (as_names(remembered.get(key)) or ())]:
+        if absent := [key for key in ("time", "id", "as_of") if error.name in (as_names(remembered.get(key)) or ())]:
             rest = {key: value for key, value in remembered.items() if key not in absent}
             return _find(data, columns, rest, options, may_infer, any_name)
         if error.name not in names:

@@ -12,7 +12,7 @@ from datamodules.table import Table
 from zoo.forecasting.derived import Derived
 from zoo.forecasting.panel import Panel
 
-REMEMBERED = ("time", "id", "resample", "aggregate", "missing", "timezone", "max_gap", "calendar")
+REMEMBERED = ("time", "id", "resample", "aggregate", "missing", "timezone", "max_gap", "calendar", "as_of")
 """The reader's settings that say what the data means, rather than how one file was saved."""
 
 

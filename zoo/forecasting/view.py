@@ -109,7 +109,7 @@ def shaped(
                 column[:] = (column - shift[index, i]) / factor[index, i]
         threshold = np.where(np.isfinite(measures.threshold), measures.threshold, schema.threshold)
         units = Units(factor[index, :count], shift[index, :count], threshold[index], targets)
-    return _with_derived(schema, table), units
+    return _with_derived(schema, table, usable), units
 
 
 def _column(table: Table, name: str, observed: bool = False) -> np.ndarray:
@@ -118,12 +118,12 @@ def _column(table: Table, name: str, observed: bool = False) -> np.ndarray:
     return observed_values(table, [name])[:, 0] if observed else table.values[:, table.columns.index(name)]
 
 
-def _with_derived(schema: Schema, table: Table) -> Table:
+def _with_derived(schema: Schema, table: Table, usable: np.ndarray) -> Table:
     if not schema.derived:
         return table
     signed = dict(zip(schema.panel.columns, schema.panel.signed, strict=True)) if schema.panel else {}
     more = [
-        derive(table, _column(table, source), kind, steps, signed.get(source, True))
+        derive(table, _column(table, source), kind, steps, signed.get(source, True), usable)
         for kind, source, steps in schema.derived.values()
     ]
     observed = np.pad(table.observed, ((0, 0), (0, len(more))), constant_values=True)
@@ -140,7 +140,7 @@ def _add_related(schema: Schema, data: View, whole: Table) -> None:
     at = related.locate(columns := list(main.columns[: len(main.columns) - len(schema.derived)]))
     related = replace(related, values=related.values[:, at], observed=related.observed[:, at], columns=tuple(columns))
     panel = schema.panel.of_columns([schema.panel.columns.index(name) for name in columns])
-    related = _with_derived(schema, _matched(related, main.take(before), panel))
+    related = _with_derived(schema, _matched(related, main.take(before), panel), np.ones(len(related), dtype=bool))
     actual = observed_values(related, schema.target)
     lengthened = data.val_size in (0.2, SEASON)
     data.part = np.r_[data.part, split(related, SEASON if lengthened else 0.2, 0)]
