@@ -6,7 +6,7 @@ title: "Asch et al.: extremes from partial observations"
 shared:
   command: train
   file: metrics.json
-  seeds: 2
+  seeds: 3
   seeded: [seed]
   quick: null
 cases:

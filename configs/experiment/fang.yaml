@@ -6,7 +6,7 @@ title: "Fang, Lu, Gao and Duan: stochastic systems"
 shared:
   command: train
   file: metrics.json
-  seeds: 2
+  seeds: 3
   seeded: [seed]
   quick: null
 cases:

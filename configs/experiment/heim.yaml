@@ -35,20 +35,17 @@ cases:
       - {label: other alarms, key: detect/false_alarms, baseline: moving_mean/false_alarms, at_most: 10.0}
   - label: wave_field
     settings: {data: wave_field}
-    seeds: 2
     quick: {data.length: 390, data.size: 20, normal: 200, model.units: 50}
     figures:
       - {label: overlap with the region, key: detect/iou, baseline: moving_mean/iou, at_least: 0.6}
   - label: kuroshio, 10,000 units
     settings: {data: kuroshio, model.units: 10000}
     naive: {model: linear}
-    seeds: 2
     figures:
       - {label: RMSE at 1 frame, key: detect/rmse_step, baseline: detect/rmse_step}
       - {label: RMSE at 5 frames, key: detect/rmse_horizon, baseline: detect/rmse_horizon}
   - label: kuroshio, a patch raised by 80
     settings: {data: kuroshio, data.shift: 80}
-    seeds: 2
     figures:
       - {label: delay in frames, key: detect/delay, baseline: moving_mean/delay}
       - {label: overlap at the onset, key: detect/iou_onset, baseline: moving_mean/iou_onset}

@@ -6,7 +6,7 @@ title: "Lim, Giorgini, Moon and Wettlaufer: rare transitions"
 shared:
   command: transition
   file: transition.json
-  seeds: 2
+  seeds: 3
   seeded: [seed]
   quick: null
 cases:
@@ -30,7 +30,6 @@ cases:
       - {label: median row (true 8239), key: crossing_median, baseline: crossing_median, at_least: 8189, at_most: 8289}
   - label: bistable, 40 transitions
     settings: {data: bistable, evaluate: true}
-    seeds: 1
     quick: {events: 8, leads: [10, 50, 150, 300], history: 2000, fits: 1, members: 2, model.units: 200,
             rule: quintic, noise: 0.001}
     figures:
@@ -40,7 +39,6 @@ cases:
       - {label: longest lead, key: longest_lead, paper: 162, at_least: 150}
   - label: tristable, 40 transitions
     settings: {data: tristable, evaluate: true}
-    seeds: 1
     figures:
       - {label: Brier at lead 50, key: forcing/brier@50, baseline: baseline/brier@50}
       - {label: Brier at lead 200, key: forcing/brier@200, baseline: baseline/brier@200}
@@ -48,7 +46,6 @@ cases:
       - {label: longest lead, key: longest_lead, paper: 216, at_least: 200}
   - label: tristable96, 40 transitions
     settings: {data: tristable96, evaluate: true, leads: [5, 10, 25, 50, 100]}
-    seeds: 1
     figures:
       - {label: Brier at lead 5, key: forcing/brier@5, baseline: baseline/brier@5}
       - {label: Brier at lead 10, key: forcing/brier@10, baseline: baseline/brier@10}
