@@ -1,12 +1,15 @@
 """Forecasts of whole panels of weekly series, with intervals, beside mlforecast's ridge with conformal intervals.
 
-    python benchmarks/panels.py [--series 3000 30000]
+    python benchmarks/panels.py [--series 3000 30000] [--whole esn]
 
 Needs the extra `benchmark`. Each model is fitted once, and then forecasts 8 weeks of every series of 156 rows from a
 long DataFrame. mlforecast is timed from that frame too, and from the state that its fit keeps.
+
+With --whole, that model is instead fitted on each whole panel and then forecasts it, and the peak memory is given.
 """
 
 import argparse
+import resource
 import time
 from collections.abc import Callable
 
@@ -49,11 +52,25 @@ def rival(frame: pd.DataFrame) -> dict[str, float]:
     }
 
 
+def whole(name: str, sizes: list[int]) -> None:
+    zoo.fit(name, frame := panel(50), id="unique_id", time="ds").predict(frame, HORIZON)  # compiles
+    for series in sorted(sizes):
+        frame, start = panel(series), time.process_time()
+        model, fitted = zoo.fit(name, frame, id="unique_id", time="ds"), time.process_time()
+        model.predict(frame, HORIZON)
+        seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(f"{series:,} series: {seconds:.1f} CPU s, {fitted - start:.1f} of them to fit; {peak:.2f} GB", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--series", type=int, nargs="+", default=[3000, 30_000])
+    parser.add_argument("--whole", metavar="MODEL")
+    if (options := parser.parse_args()).whole:
+        whole(options.whole, options.series)
+        return
     models = {name: zoo.fit(name, panel(300), id="unique_id", time="ds") for name in ("linear", "esn")}
-    for series in parser.parse_args().series:
+    for series in options.series:
         frame, rounds = panel(series), 3 if series < 10_000 else 1
         times = {name: shortest(lambda m=one, f=frame: m.predict(f, HORIZON), rounds) for name, one in models.items()}
         print(f"\n{series:,} series, seconds\n{pd.Series(times | rival(frame)).round(3).to_string()}", flush=True)
