@@ -25,8 +25,11 @@ def load_with_known(
         dataset = load(data, target, None, seed, **options)
         data, options, inputs = dataset, {}, dataset.inputs or dataset.target
     own = [name for name in as_names(inputs) or as_names(target) or () if name not in names]
-    if not own and target is None:
-        raise UserError("With data.known, name the column to forecast as data.target.")
+    if not own:
+        raise UserError(
+            "With data.known, the future starts where the other inputs end. Name the column to forecast as "
+            "data.target, and if you give data.inputs, list it there too."
+        )
     dataset = load(
         data, target or (None if isinstance(data, Dataset) else own), [*own, *names], seed, ahead=names, **options
     )

@@ -79,7 +79,7 @@ def test_too_short_a_future_is_an_error(model):
     with pytest.raises(UserError, match="gives 5"):
         model.predict(frame.assign(rain=frame.rain.where(frame.index < PAST + 5)), 7)
     with pytest.raises(UserError, match="is a target"):
-        SeriesData(frame, "flow", known="flow")
+        SeriesData(frame, "flow", "wind", known="flow")
 
 
 def test_rows_after_the_last_target_shift_no_date(caplog):

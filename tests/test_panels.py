@@ -255,3 +255,20 @@ def test_vermont_has_its_own_threshold(public_file):
     past = frame.query("location_name == 'Vermont' and date < '2024-10-01'").value
     assert table.query("id == 'Vermont'").threshold.unique() == pytest.approx([past.quantile(0.95)])
     assert table.id.nunique() == 53 and table.time.min() == pd.Timestamp("2024-10-05")
+
+
+def test_series_that_never_move_or_have_one_row_leave_the_others_alone():
+    frame = long({"a": 5 * waves(200, 0), "b": 900 * waves(200, 1)})
+    more = pd.concat([frame, long({"flat": np.full(200, 7.0), "zero": np.zeros(200), "one": [3.0]})])
+    alone, beside = (zoo.fit("linear", one, pooling="pooled").predict(frame, 3).forecast for one in (frame, more))
+    np.testing.assert_allclose(beside, alone, rtol=0.15)
+
+
+def test_a_target_that_is_not_read_keeps_the_size_of_its_series(caplog):
+    rain = 5 + ar(200, 0, 0)
+    frame = long({"brook": 0.1 * np.roll(rain, 1), "river": 300 * np.roll(rain, 1)}).assign(rain=np.tile(rain, 2))
+    model, inputs = zoo.fit("linear", frame, target="y", inputs="rain"), frame.drop(columns="y")
+    np.testing.assert_allclose(model.predict(inputs).forecast, np.array([0.1, 300]) * rain[-1], rtol=0.03)
+    assert "cannot tell" not in caplog.text
+    model.predict(inputs.assign(id=inputs.id + "s"))
+    assert "cannot tell the size of 2 series" in caplog.text

@@ -173,7 +173,7 @@ class _Columns(NamedTuple):
         own = dict(zip(schema.given, names, strict=True))
         known = [own[name] for name in schema.known]
         leading = [own[name] for name in schema.target if name in own] or [one for one in names if one not in known]
-        return cls(names, leading or names, known)
+        return cls(names, leading, known)
 
 
 def _find(

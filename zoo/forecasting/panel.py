@@ -95,9 +95,19 @@ class Panel:
 
     @classmethod
     def of(
-        cls, table: Table, columns: list[str], signed: list[bool], rule: float | str, targets: int, scales: bool
+        cls,
+        table: Table,
+        columns: list[str],
+        signed: list[bool],
+        rule: float | str,
+        targets: int,
+        scales: bool,
+        remembers: bool,
     ) -> "Panel":
-        """From the rows before the test range. Unless it `scales`, it only gives each series its threshold."""
+        """From the rows before the test range. Unless it `scales`, it only gives each series its threshold.
+
+        Unless it `remembers`, every series is new to it.
+        """
         values = observed_values(table, columns)
         own = _measure(table, values, signed, rule, targets)
         with np.errstate(divide="ignore"):
@@ -107,7 +117,7 @@ class Panel:
         tolerance[(logs - np.log(size)).abs().max().to_numpy() > np.log(tolerance)] = 1
         tolerance[~(np.abs(values - 0.5) != 0.5).any(0, where=np.isfinite(values)) | (not scales)] = np.inf  # flags
         deviation = np.sqrt(np.nanmean(np.square(values - own.mean[series_index(table)]), axis=0))
-        named = scales and not is_numbered(table)
+        named = remembers and not is_numbered(table)
         lists = (part.tolist() for part in (size, np.nanmean(own.mean, 0), deviation, tolerance))
         names, measures = (series_names(table), [part.tolist() for part in own]) if named else ([], [])
         return cls(columns, signed, *lists, names, measures)  # type: ignore[call-arg]

@@ -37,10 +37,10 @@ class Unnamed:
         self.inputs = torch.cat([(x - self.shift) / self.factor, inputs[..., count:].double()], 2)
 
     def restored(self, outputs: Tensor) -> Tensor:
-        """[batch, the last rows, leads, targets] in the user's units. A target that is not read has no size."""
-        if (fed := self.schema.fed) is None:
-            return outputs
-        rows = slice(-outputs.shape[1], None)
+        """[batch, the last rows, leads, targets] in the user's units."""
+        fed, rows = self.schema.fed, slice(-outputs.shape[1], None)
+        if fed is None:  # only the inputs tell of the size
+            return outputs * self.factor[:, rows, None, : len(self.schema.given)].log().mean(3, keepdim=True).exp()
         return outputs * self.factor[:, rows, None, fed] + self.shift[:, rows, None, fed]
 
     def later(self, known: Tensor | None) -> Tensor | None:

@@ -2,11 +2,13 @@
 related series after its own."""
 
 import copy
+import logging
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import gmean
 
 from datamodules.module import SeriesData
 from datamodules.panel import observed_values, series_index, series_means, step_sizes
@@ -16,6 +18,8 @@ from datamodules.table import Table
 from zoo.forecasting.derived import derive
 from zoo.forecasting.panel import Panel, Units
 from zoo.forecasting.schema import Schema
+
+log = logging.getLogger(__name__)
 
 FLOOR = 0.05
 """The quantile that is a series' floor."""
@@ -72,9 +76,7 @@ def view(schema: Schema, data: SeriesData, fitting: bool = False) -> View:
     if fitting and schema.panel is not None:
         if data.related is not None:
             _add_related(schema, seen, data.related)
-        steps = step_sizes(seen.table, np.where((seen.part < TEST)[:, None], seen.actual, np.nan))
-        relative = np.nan_to_num(np.nanmean(steps / (np.nanmedian(steps, 0) + 1e-300), 1), nan=1)
-        seen.weights = (1 / (relative**2 + 1e-9)).clip(1 / WEIGHTS, WEIGHTS)[series_index(seen.table)]
+        seen.weights = _weights(seen) if schema.fed else np.ones(len(seen.table))
     seen.dataset, seen.inputs = replace(data.dataset, table=seen.table), tuple(schema.inputs)
     return seen
 
@@ -103,6 +105,15 @@ def shaped(
             series_index(table),
         )
         factor, shift = panel.scaling(measures.size, measures.mean)
+        if (
+            unread := np.isnan(measures.size[:, :count]) & (np.array(panel.tolerance[:count]) == 1)
+        ).any() and not schema.fed:
+            log.warning(
+                "The model does not read its target, so it cannot tell the size of %d series that it was not fitted "
+                "on. They are taken to be as large as their inputs suggest. Give threshold=, or fit on them too.",
+                unread.any(1).sum(),
+            )
+            factor[:, :count] = np.where(unread, gmean(factor[:, count:], axis=1, keepdims=True), factor[:, :count])
         for i, name in enumerate(panel.columns):
             if name in names:
                 column = table.values[:, table.columns.index(name)]
@@ -110,6 +121,18 @@ def shaped(
         threshold = np.where(np.isfinite(measures.threshold), measures.threshold, schema.threshold)
         units = Units(factor[index, :count], shift[index, :count], threshold[index], targets)
     return _with_derived(schema, table, usable), units
+
+
+def _weights(data: View) -> np.ndarray:
+    """Inversely to the square of each series' step. One that never moves teaches nothing."""
+    steps = pd.DataFrame(step_sizes(data.table, np.where((data.part < TEST)[:, None], data.actual, np.nan)))
+    relative = (steps.where(steps > 0) / steps.where(steps > 0).median()).mean(axis=1)
+    return (
+        (relative**-2)
+        .clip(1 / WEIGHTS, WEIGHTS)
+        .fillna(float(relative.isna().all()))
+        .to_numpy()[series_index(data.table)]
+    )
 
 
 def _column(table: Table, name: str, observed: bool = False) -> np.ndarray:

@@ -53,7 +53,7 @@ class Lifecycle(Stored):
     def bind(self, data: SeriesData) -> None:
         """Take the columns and the scaling from `data`. A fitted model keeps its plan and its weights."""
         data, warm = data.source if isinstance(data, View) else data.learnable(), self.bound
-        schema = task_of(data, *self.derives(data), not self.scale_free, self.settings.nonnegative)
+        schema = task_of(data, *self.derives(data), self.scale_free, self.settings.nonnegative)
         if warm:
             _check_same_task(self.schema, schema)
         self._view = viewed = view(schema, data, fitting=True)
@@ -204,11 +204,12 @@ class Lifecycle(Stored):
 def _scalers(schema: Schema, data: SeriesData, transform: str, nonnegative: bool | str) -> tuple[Scaler, Scaler]:
     """Those of the inputs and of the targets. A target that is also an input is scaled alike in both."""
     scalers, table = (Scaler(len(schema.inputs)), Scaler(len(schema.target))), data.measured
-    floors = stop_at_zero(view(schema, data).source, nonnegative)
+    viewed, panel = view(schema, data), bool(schema.panel and schema.fed)
+    floors = stop_at_zero(viewed.source, nonnegative)
     for name in dict.fromkeys(schema.inputs + schema.target):
         is_target, (column,) = name in schema.target, table.locate([name])
         values = (data.table if is_target else table).values[:, column]
-        trained = values[(data.part == TRAIN) & table.observed[:, column]]
+        trained = values[(data.part == TRAIN) & table.observed[:, column] & (viewed.weights > 0)]
         if not len(trained):
             raise UserError(f"{name!r} has no value in the training range. Leave it out of data.inputs.")
         bounded = is_target and floors[schema.target.index(name)]
@@ -220,7 +221,7 @@ def _scalers(schema: Schema, data: SeriesData, transform: str, nonnegative: bool
                     trained,
                     transform if is_target else "none",
                     bounded,
-                    schema.panel is not None,
+                    panel,
                 )
     return scalers
 

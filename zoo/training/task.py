@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from datamodules.module import SeriesData
-from datamodules.panel import observed_values, series_names
+from datamodules.panel import is_numbered, observed_values, series_names
 from datamodules.splits import TEST, TRAIN, VAL
 from datamodules.threshold import beyond
 from zoo.forecasting.backtest import VALIDATION_ROWS
@@ -20,15 +20,16 @@ LAGS, LEAST_GAIN = 4, 0.01
 """The other series are read if so many of their steps take this share off a small regression's validation error."""
 
 
-def task_of(data: SeriesData, reads: list[str], derived: Derived, scales: bool, nonnegative: bool | str) -> Schema:
+def task_of(data: SeriesData, reads: list[str], derived: Derived, scale_free: bool, nonnegative: bool | str) -> Schema:
     """The task of a model that reads these columns of the user's and those derived ones."""
     given = list(dict.fromkeys([*data.target, *reads, *(source for _, source, _ in derived.values())]))
     leads, panel = direct_leads(data), None
-    if data.distinct or not scales:
+    if data.distinct or scale_free:
         table = data.table if (data.part < TEST).all() else data.table.take(data.part < TEST)
         bounded = stop_at_zero(data, nonnegative)
         signed = (np.nanmin(observed_values(table, given), 0) < 0) & ~np.isin(given, np.array(data.target)[bounded])
-        panel = Panel.of(table, given, signed.tolist(), data.rule, len(data.target), scales)
+        scales = not scale_free and ({*data.target} <= {*reads} or not is_numbered(table))  # or no size could be told
+        panel = Panel.of(table, given, signed.tolist(), data.rule, len(data.target), scales, not scale_free)
     return Schema(
         inputs=[*reads, *derived],
         target=list(data.target),
@@ -91,7 +92,7 @@ def others_help(data: SeriesData, nonnegative: bool | str) -> bool:
     if not data.distinct or data.table.clock.step is None or len(series_names(data.table)) < 2:
         return False
     gaps = {key: one for name in data.target for key, one in entry("gap", name).items()}
-    schema = task_of(data, list(data.target), gaps, True, nonnegative)
+    schema = task_of(data, list(data.target), gaps, False, nonnegative)
     seen = view(schema, data, fitting=True).first_series(VALIDATION_ROWS // 2, VAL)
     table, roles, gains = seen.table, seen.origins(), []
     assert schema.panel is not None
