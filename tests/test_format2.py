@@ -22,3 +22,11 @@ def test_a_detector_goes_on_from_where_it_was():
     found = zoo.load(STORED / "detector.zip")
     assert found.anomalies[["start", "kind"]].values.tolist() == [[350, "spike"]]
     assert found.update([0.0, 0.5, 30.0]).alarm.tolist() == [False, False, True]
+
+
+def test_a_checkpoint_of_a_panel_keeps_its_scales_its_known_input_and_its_separate_fits():
+    table = zoo.load(STORED / "panel.ckpt").predict(STORED / "panel.csv", horizon=3)
+    old = pd.read_csv(STORED / "panel_forecasts.csv")
+    for column in ("forecast", "threshold"):
+        assert list(table[column]) == pytest.approx(list(old[column]), rel=1e-4)
+    assert list(table.upper - table.lower) == pytest.approx(list(old.upper - old.lower), rel=0.25)

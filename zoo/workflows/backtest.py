@@ -17,13 +17,13 @@ from zoo.evaluation.rolling import Rolling
 from zoo.parallel import Workers
 from zoo.plots.rolling import forecasts_figure, scores_figure
 from zoo.plots.style import save
-from zoo.resources import choices, pretrained
+from zoo.resources import pretrained
 from zoo.storage.registry import model_names
 from zoo.workflows.config import resumed_config
 from zoo.workflows.draft import stopped
 from zoo.workflows.files import CONFIG, differences, write_json
 from zoo.workflows.folder import PLACES, check_out, publishing, settle, store_config
-from zoo.workflows.parts import Config, data_arguments, single_process, wants_hub
+from zoo.workflows.parts import Config, data_arguments, single_process, wants_hub, with_whole_related
 from zoo.workflows.summary import aligned
 
 log = logging.getLogger(__name__)
@@ -103,11 +103,9 @@ def _with_whole_paths(config: Config) -> dict[str, Any]:
         is_file = isinstance(entry, str) and entry not in (*model_names(), *pretrained())
         return str(path.resolve()) if is_file and (path := Path(entry).expanduser()).exists() else entry
 
-    data = dict(config["data"])
+    data = with_whole_related(config["data"])
     if data.get("path"):
         data["path"] = whole(data["path"])
-    if data.get("related") not in (None, *choices("data")):
-        data["related"] = whole(data["related"])
     return {**config, "data": data, "model": [whole(entry) for entry in as_entries(config["model"])]}
 
 

@@ -1,11 +1,12 @@
 """From the `data` and `model` sections of a config to objects."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from datamodules.errors import UserError, check_choice, unknown
 from datamodules.keys import TRAINING_KEYS
-from datamodules.loading import option_keys
+from datamodules.loading import is_named, option_keys
 from datamodules.module import SeriesData
 from zoo.core.forecaster import Forecaster
 from zoo.plain import plain
@@ -32,6 +33,16 @@ def reading_arguments(config: Config) -> tuple[str, dict[str, Any]]:
     for key in options.keys() & TRAINING_KEYS:
         raise UserError(f"data.{key} is a setting of training, and has no effect on this command. Leave it out.")
     return data, options
+
+
+def with_whole_related(section: Config) -> dict[str, Any]:
+    """A `data` section whose related file is found from any folder."""
+    related = section.get("related")
+    path = related.get("path") if isinstance(related, dict) else related
+    if not isinstance(path, str) or is_named(path):
+        return dict(section)
+    whole = str(Path(path).expanduser().resolve())
+    return {**section, "related": related | {"path": whole} if isinstance(related, dict) else whole}
 
 
 def single_process(trainer: dict[str, Any]) -> dict[str, Any]:

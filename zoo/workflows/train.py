@@ -32,7 +32,7 @@ from zoo.workflows.config import resumed_config
 from zoo.workflows.draft import stopped
 from zoo.workflows.files import CONFIG, differences, write_json
 from zoo.workflows.folder import Folder, check_out, publishing, settle, store_config
-from zoo.workflows.parts import Config, make_data, make_model, model_section
+from zoo.workflows.parts import Config, make_data, make_model, model_section, with_whole_related
 from zoo.workflows.summary import summary
 
 log = logging.getLogger(__name__)
@@ -106,10 +106,15 @@ def _train(config: Config, model: Forecaster, data: SeriesData, folder: Folder) 
 def complete(config: Config, model: Forecaster, data: SeriesData) -> dict[str, Any]:
     """The config with every default written out, so that it describes the run whatever later releases choose."""
     task = {key: getattr(data, key) for key in ("target", "inputs", "leads", "test_size", "val_size")}
-    section = dict(config["data"]) | plain(task)
+    section = with_whole_related(config["data"]) | plain(task)
     if section.get("path"):
         section["path"] = str(Path(section["path"]).expanduser().resolve())
-    return {**config, "model": model_section(model), "data": section, "fingerprint": data.fingerprint()}
+    return {
+        **config,
+        "model": model_section(model),
+        "data": section,
+        "fingerprint": data.fingerprint(),
+    }
 
 
 def _horizons(config: Config, data: SeriesData) -> list[int] | None:
