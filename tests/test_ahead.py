@@ -77,6 +77,14 @@ def test_each_result_plots_in_one_call_and_a_notebook_can_show_it(tmp_path):
         zoo.plot(result, kind="map")
 
 
+def test_a_target_that_is_not_measured_is_drawn_without_a_history():
+    frame = weekly(90)
+    model = zoo.fit("linear", frame, inputs="rain", target="cases", leads=[1, 2])
+    fan = zoo.plot(model, frame[["date", "rain"]]).axes[0]
+    assert line(fan, "forecast").tolist() == model.predict(frame).forecast.tolist()
+    assert "observed" not in [one.get_label() for one in fan.lines]
+
+
 def test_anomalies_and_transitions_plot_too():
     x = np.random.default_rng(0).normal(size=300)
     assert line(zoo.plot(zoo.detect(x, "persistence")).axes[0], "truth")[-50:].tolist() == x[-50:].tolist()

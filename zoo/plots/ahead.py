@@ -38,7 +38,7 @@ def ahead_figure(table: pd.DataFrame, past: Table | None, level: float | None, t
     figure, axes = panels(len(shown), columns, (11 / columns, height), width_ratios=(8, 3)[:columns])
     for (fan, *chance), (_, key) in zip(axes.reshape(-1, columns), shown.iterrows(), strict=True):
         rows = table[(table[keys] == key).all(axis=1)]
-        if past is not None:
+        if past is not None and key["target"] in past.columns:  # a model need not read its targets
             history = _history(past, key.get("id"), key["target"], rows["time"])
             fan.plot(history.index, history, color=TRUTH, linewidth=1, label="observed")
         _fan(fan, rows, level)
