@@ -22,6 +22,7 @@ from zoo.forecasting import prediction
 from zoo.forecasting.forecasts import Request, check_level
 from zoo.forecasting.history import History
 from zoo.metrics.quantiles import HUB_LEVELS
+from zoo.resources import pretrained
 from zoo.training.trainer import train
 from zoo.workflows.folder import output_file
 from zoo.workflows.parts import Config, data_arguments, fitted_model, reading_arguments, single_process, wants_hub
@@ -65,7 +66,8 @@ def _model(config: Config) -> tuple[str, Forecaster]:
     if config["checkpoint"] is not None:
         if config["model"] is not None or config["settings"]:
             raise UserError("A checkpoint is used as it is. Give either checkpoint=, or model= to fit one.")
-        return (model := fitted_model(config)).name, model
+        model = fitted_model(config)
+        return config["checkpoint"] if config["checkpoint"] in pretrained() else model.name, model
     if len(entries := as_entries(config["model"] or MODEL)) != 1:
         raise UserError("Give one model. `zoo backtest` compares several.")
     return next(iter(entrants(entries, config["settings"], config["seed"]).items()))
