@@ -132,3 +132,4 @@ def test_a_run_reports_its_rollouts_beside_the_analogue(tmp_path):
     assert status == 0 and "analogue (baseline)" in err and "Lyapunov times" in err
     assert metrics["test/valid_time"] > metrics["baseline/analogue/valid_time"] > metrics["baseline/linear/valid_time"]
     assert metrics["test/lost"] == 0 and (tmp_path / "horizon.png").exists()
+    assert metrics["test/valid_steps"] == metrics["test/rollout_steps"] and "is a lower bound" in err

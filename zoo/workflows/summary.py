@@ -67,6 +67,8 @@ def summary(name: str, metrics: Scores, schema: Schema) -> str:
         rows = [[label, *(metrics[f"{prefix}/{key}"] for key in keys)] for label, prefix in prefixes.items()]
         title = f"rollouts of {metrics['test/rollout_steps']:,.0f} steps"
         parts.append(aligned([[title, *map(ROLLOUT_COLUMNS.get, keys)], *rows]))
+        if metrics["test/valid_steps"] == metrics["test/rollout_steps"]:
+            parts[-1] += "\nEvery rollout was valid to its end, so the model's figure is a lower bound."
     if horizons := [one for one in _names(metrics, "test") if one.startswith("within_")]:
         rows = [[f"{one[7:]} steps", *(metrics[f"test/{one}/{key}"] for key in WARNING_COLUMNS)] for one in horizons]
         parts.append(aligned([["an extreme within", *WARNING_COLUMNS.values()], *rows]))
