@@ -10,7 +10,10 @@
 # model= and data= take a name from `zoo list`, by default esn and lienard; data= also takes your file.
 # model.KEY sets a model's setting, and trainer.KEY an argument of Lightning's Trainer, such as max_epochs.
 # data.KEY: target, inputs, time, id, leads, test_size, val_size, train_size, threshold, tail, train_noise,
-# test_noise, outliers, seed, and the settings of the system or of the file reader.
+# test_noise, outliers, seed, and the settings of the system or of the file reader. Also:
+#   data.known=[rain]    inputs whose future is given, in the rows after the last target
+#   data.related=FILE    series that are only learned from; its own keys follow data.related.
+#   data.scale=own       each of many series has its own scale and threshold; or shared, or auto
 defaults:
   - model: esn
   - data: lienard

@@ -155,7 +155,11 @@ class Surprise:
 
 @jit
 def _normality(ratio: float, alarm: float) -> float:
-    """From a statistic's excess over the start of its tail, as a share of its threshold's. It never underflows."""
+    """From a statistic's excess over the start of its tail, as a share of its threshold's.
+
+    It is `alarm` at the threshold, and falls with the seventh power of the excess; more slowly far out, so that it
+    never underflows.
+    """
     surprise = 100 * math.log1p(0.07 * math.log(min(ratio, 1e300))) if ratio > 1 else 7 * max(ratio - 1, -4)
     return alarm / (alarm + max(1 - alarm, 1e-3) * math.exp(surprise))
 

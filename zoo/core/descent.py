@@ -77,7 +77,7 @@ class Descent(Forecaster):
         self._progress = {}
 
     def train_dataloader(self) -> range:
-        """Step numbers: `training_step` slices its batch from tensors."""
+        """Step numbers, 8 to 80 an epoch by the length of the data: `training_step` slices its batch from tensors."""
         return range(int(np.clip(np.sum(self.series.part == TRAIN) // 512, 8, 80)))
 
     def reopen(self) -> None:

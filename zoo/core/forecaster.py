@@ -20,8 +20,8 @@ class Forecaster(Lifecycle):
     inherited. To train by gradient, subclass `Network` or `Descent`.
 
     Args:
-        transform: Of the targets: `none`, `sqrt`, `log`, or `auto`, which takes the root of a series whose
-            steps grow with its level.
+        transform: Of the targets: `none`, `sqrt`, `fourth_root`, `log`, or `auto`, which takes the root of a series
+            whose steps grow with its level, and the fourth root of a panel that grows by factors.
         nonnegative: Whether forecasts stop at zero; `auto` says so of a series that has never been negative.
         seed: The seed of the weights and of the order of batches.
 

@@ -192,8 +192,8 @@ class Network(Descent, Autoregression):
     def conclude(self) -> None:
         """Keep as much of the correction as the validation range can vouch for.
 
-        A relative gain of 2/√rows over the linear path can be luck. The rest of the weight goes to the linear
-        path refitted on both ranges.
+        A relative gain of 2/√rows over the linear path can be luck, so a gain g keeps the share g / (g + 2/√rows), and
+        at least `LEAST_TRUST`. The rest of the weight goes to the linear path refitted on both ranges.
         """
         if self.pinball:  # its quantiles were learned around the whole correction
             self.linear[FINAL] = self.linear[HELD_OUT]

@@ -49,7 +49,7 @@ class ESN(LinearReadout):
         input_scale: The size of W_in: a number, or a range over which the units are spread.
         leak: α: a number, or such a range. `auto` is 0.1 to 1, and lower for smooth or noisy inputs.
         bias_scale: The size of b.
-        washout: Steps at the start of a series that are not fitted.
+        washout: Steps at the start of a series that are not fitted; at most a sixth of it.
         precision: Bits of the states, 32 or 64. Sums and readouts always have 64.
         neighbours: The columns are sites, and one shared reservoir forecasts each from so many to either side.
         boundary: Whether those sites form a `ring` or a `line`, whose end values are repeated.

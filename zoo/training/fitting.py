@@ -36,7 +36,8 @@ def fit(
         callbacks: Lightning's, here or in `trainer`.
         logger: Likewise. It gets the model's settings and the losses.
         settings: The `model.*` and `data.*` keys without their prefix, such as `target="cases"` or `units=300`.
-            `seed` is the model's. Only a named data set keeps a test range aside, unless `test_size` is given.
+            `seed` and `train_noise` are the model's, where it has them. Only a named data set keeps a test range
+            aside, unless `test_size` is given.
     """
     cls = model_class(model) if isinstance(model, str) else type(model)
     own = default_settings(cls)
