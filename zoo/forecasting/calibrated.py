@@ -1,6 +1,7 @@
 """A model with a distribution: by default the one that its held-out errors give."""
 
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import torch
@@ -56,6 +57,10 @@ class Calibrated(SequenceMap):
             return torch.from_numpy(shocks[:, step] * np.stack(sizes, axis=1)).to(self.device)
 
         return by_level
+
+    def at_every_lead(self) -> Self:
+        """The model as it forecasts a future. One that knows more leads than its task has gives them all."""
+        return self
 
     @property
     def freedom(self) -> float:

@@ -65,6 +65,7 @@ class Future:
         least: int = 1,
         units: Units | None = None,
     ) -> None:
+        model = model.at_every_lead()
         self.model, self.horizon, origins = model, horizon, spans[:, 1] - 1
         trained, ahead = np.array(model.schema.leads), np.arange(1, horizon + 1)
         if horizon > trained[-1]:

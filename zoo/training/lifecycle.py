@@ -55,7 +55,7 @@ class Lifecycle(Stored):
         data, warm = data.source if isinstance(data, View) else data.learnable(), self.bound
         schema = task_of(data, *self.derives(data), self.scale_free, self.settings.nonnegative)
         if warm:
-            _check_same_task(self.schema, schema)
+            self.check_task(schema)
         self._view = viewed = view(schema, data, fitting=True)
         self.schema, self.calibration, self.finished = completed(schema, viewed), None, False
         self.fit_scalers(viewed, self.plan.get("transform", "none" if self.shares_scaling else "auto"))
@@ -67,6 +67,10 @@ class Lifecycle(Stored):
         if not warm:
             self.plan = plain(self.choose(viewed))
             self.build_seeded()
+
+    def check_task(self, new: Schema) -> None:
+        """Refuse to train further on a task that the weights do not fit."""
+        _check_same_task(self.schema, new)
 
     def derives(self, data: SeriesData) -> tuple[list[str], Derived]:
         """The user's columns that the model reads as they are, and those that are made for it."""
