@@ -26,6 +26,7 @@ SMALL = {
     "esn": {"units": 30},
     "desn": {"units": 12},
     "rcnf": {"units": 20},
+    "scalefree": {"hidden_size": 8, "layers": 1, "batch_size": 32},
     "ensemble": {"members": [{"name": "lstm", "hidden_size": 4}, {"name": "esn", "units": 10}, "linear"], "folds": 1},
 }
 QUICK = {"max_epochs": 2}

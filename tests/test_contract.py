@@ -90,7 +90,8 @@ def test_save_and_load_give_equal_forecasts(model, tmp_path):
 
 def test_the_table_of_forecasts(model):
     table = model.predict(weekly(), horizon=5)
-    assert list(table) == ["time", "target", "lead", "forecast", "lower", "upper", "p_extreme", "p_within"]
+    columns = ["time", "target", "lead", "forecast", "lower", "upper", "p_extreme", "p_within"]
+    assert list(table) == columns + ["threshold"] * model.scale_free
     cases = table[table.target == "cases"]
     assert list(cases.time) == list(weekly(265).date[-5:])
     assert list(cases.lead) == [1, 2, 3, 4, 5]

@@ -1,0 +1,79 @@
+"""What a `RelativeNetwork` learns from: windows with what followed them, varied at random, and their loss."""
+
+import numpy as np
+import torch
+from scipy.special import expit
+from torch import Tensor
+
+from datamodules.module import SeriesData
+from zoo.core.network import QUANTILES
+from zoo.models.parts.relative import KNEE, PANEL_WINDOW, RelativeNetwork, Windows, asinh
+
+SHORTENED, ALONE, UNDATED = 0.3, 0.3, 0.1
+"""The shares of the examples that lose some of their past, their panel, and their dates."""
+
+
+class Examples:
+    """Any row is an origin. `values` [rows, 2 × targets] and `phases` [rows, cycles] are as for `Windows.of`."""
+
+    def __init__(self, data: SeriesData, values: Tensor, phases: Tensor, window: int, horizon: int) -> None:
+        self.data, self.phases, self.horizon = data, phases, horizon
+        self.stretches = torch.nn.functional.pad(values.T.flip(1), (0, window - 1)).unfold(1, window, 1).transpose(0, 1)
+
+    def origins(self, parts: list[int], most: int | None = None) -> np.ndarray:
+        """The rows that are followed by a truth in these ranges; of too many, some from all over."""
+        scored = np.isin(self.data.part, parts) & np.isfinite(self.data.actual).any(1)
+        scored[self.data.table.bounds[:-1]] = False
+        rows = np.flatnonzero(scored) - 1
+        return rows if most is None or len(rows) <= most else np.random.default_rng(0).choice(rows, most, replace=False)
+
+    def take(self, rows: np.ndarray, parts: list[int]) -> tuple[Windows, Tensor]:
+        """A window for each row and target, and its truths [windows, horizon], NaN outside these ranges."""
+        data, bounds = self.data, self.data.table.bounds
+        segment = data.table.segment_of(rows)
+        ahead, ends = rows[:, None] + np.arange(1, self.horizon + 1), bounds[segment + 1, None]
+        inside = np.minimum(ahead, ends - 1)
+        truths = np.where(((ahead < ends) & np.isin(data.part[inside], parts))[..., None], data.actual[inside], np.nan)
+        device = self.phases.device
+        at, age, later = (torch.from_numpy(x).to(device) for x in (rows, rows + 1 - bounds[segment], truths))
+        windows = Windows.of(self.stretches[len(self.phases) - 1 - at], age, self.phases[at])
+        return windows, later.mT.flatten(0, 1)
+
+
+def varied(windows: Windows, truths: Tensor, sharpen: float, rng: np.random.Generator) -> tuple[Windows, Tensor]:
+    """As other users' data would be: shorter, alone, without dates, or on a lower floor."""
+    values, others, age, phases = windows
+    shortened, length, alone, undated, share = values.new_tensor(rng.random((5, len(age))))
+    age = torch.where(shortened < SHORTENED, age.minimum((4 * (values.shape[1] / 4) ** length).long()), age)
+    if sharpen:
+        own, shared = (sharpen * share[:, None] * _floor(x) for x in (values, others))
+        values, others, truths = _pressed(values, own), _pressed(others, shared), _pressed(truths, own)
+    others, phases = others * (alone >= ALONE)[:, None], phases.masked_fill((undated < UNDATED)[:, None], torch.nan)
+    return Windows.of(torch.stack([values, others], 1), age, phases), truths
+
+
+def _floor(values: Tensor) -> Tensor:
+    """A low level of each window: the harmonic mean of its latest values, each raised by a tenth of their mean."""
+    sizes = values[:, :PANEL_WINDOW].abs()
+    count = (sizes > 0).sum(1, keepdim=True)
+    inverses = (sizes > 0) / (sizes + 0.1 * sizes.sum(1, keepdim=True) / count.clamp(min=1) + 1e-300)
+    return count / (inverses.sum(1, keepdim=True) + 1e-300)
+
+
+def _pressed(values: Tensor, floor: Tensor) -> Tensor:
+    return values * (values.square() / (values.square() + floor.square() + 1e-300))
+
+
+def pinball(network: RelativeNetwork, windows: Windows, truths: Tensor) -> tuple[Tensor, Tensor]:
+    """The weighted sum of the losses in z, and the sum of the weights.
+
+    An error counts for more where the level stands high over the window's mean, since that is where it is large in the
+    user's units. The weights depend on the past alone, so the true quantiles are still the best.
+    """
+    z, unit = network(windows)
+    mean = windows.values.abs().sum(1) / windows.age.clamp(max=windows.values.shape[1])
+    height = torch.where(mean > 0, unit[:, 0] / KNEE / (mean + unit[:, 0]), 0.3).clamp(0.03, 8) ** 0.7
+    weights = (truths.isfinite() * height[:, None]).to(z)
+    errors = asinh(truths.nan_to_num() / unit).to(z)[..., None] - z
+    losses = (errors * z.new_tensor(expit(QUANTILES) - 0.5) + errors.abs() / 2).mean(2) / network.widths.T
+    return (losses * weights).sum(), weights.sum()
