@@ -17,6 +17,7 @@ from zoo.evaluation.generation import score_paths
 from zoo.evaluation.report import evaluate
 from zoo.forecasting.held_out import calibrate
 from zoo.forecasting.seen import fingerprint
+from zoo.models.scalefree import ScaleFree
 from zoo.resources import CHECKPOINTS
 from zoo.workflows.summary import COLUMNS, number
 
@@ -38,9 +39,15 @@ DENGUE = (
     "It knows one city's scale, and a season that peaks in autumn. Elsewhere, fine-tune it.",
 )
 SIMULATED = "It holds for these equations, parameters and this time step alone."
+WEEKLY = (
+    "Its intervals were too narrow in the influenza season of 2024/25 and ahead of COVID-19 waves, and on dengue it "
+    "lost to a linear model with 18 years to learn from. It can overshoot in a first season, and knows nothing of "
+    "revisions. [The figures](../docs/pretrained.md#results) are retrospective."
+)
+SCORED_ON = "On ILINet from October 2022, 1 to 4 weeks ahead. That season helped to choose the simulator's priors."
 RECIPES = {
     "lstm-dengue": Recipe("model=lstm data=dengue", *DENGUE),
-    "ensemble-dengue": Recipe("model=ensemble data=dengue", *DENGUE),
+    "ensemble-dengue": Recipe("model=ensemble model.members=[ffnn,lstm,esn,linear] data=dengue", *DENGUE),
     "ensemble-enso": Recipe(
         "model=ensemble data=enso",
         "Weekly sea surface temperature in Niño 3.4, in °C.",
@@ -78,11 +85,28 @@ RECIPES = {
         'Simulated by this package, after Fang, Lu, Gao and Duan, "Reservoir computing with error correction".',
         f"{SIMULATED} One step ahead the noise dominates; its worth is in the distribution of its paths.",
     ),
+    "outbreak-weekly": Recipe(
+        "model=scalefree data=outbreaks data.count=3500 data.seed=1 data.test_size=0 trainer.max_epochs=12",
+        "Any weekly counts or rates of a disease, 1 to 13 weeks ahead, with no fit.",
+        "Simulated by this package. It has seen no real series, but the simulator's priors were chosen by its scores "
+        "on ILINet, San Juan's dengue to 2008, and weekly COVID-19 cases outside Brazil.",
+        WEEKLY,
+    ),
+    "flu-weekly": Recipe(
+        "init=outbreak-weekly model.sharpen=2.5 data=ilinet data.week_end=true data.val_size=60 "
+        f"data.leads=[{','.join(map(str, range(1, 14)))}]",
+        "Weekly influenza in the northern winter, 1 to 13 weeks ahead, with no fit.",
+        "The simulations of outbreak-weekly, then the US CDC's ILINet from October 2010 to February 2020 and for "
+        'August and September 2022, as collected by Ray et al., "Flusion". It has seen no hospital admissions.',
+        "It expects the seasons and holidays of the United States, and weeks that are dated by their end. On hospital "
+        f"admissions it did worse than outbreak-weekly. {WEEKLY}",
+    ),
 }
 
 
 def card(name: str, recipe: Recipe, metrics: dict[str, float | None]) -> str:
-    schema = zoo.load(name).schema
+    model = zoo.load(name)
+    schema = model.schema
     metrics = metrics | {"test/crps": metrics.get("test/crps_step", metrics["test/crps"])}
     prefixes = {name: "test", "persistence": "baseline/persistence", "linear": "baseline/linear"}
     rows = [["Test range", *COLUMNS.values()], ["---"] * (1 + len(COLUMNS))]
@@ -91,13 +115,22 @@ def card(name: str, recipe: Recipe, metrics: dict[str, float | None]) -> str:
     if "test/w2" in metrics:
         w2 = [number(metrics[f"test/w2{end}"]) for end in ("", "_floor", "_no_flow")]
         scores += "\nW₂ of its paths is {}, against a sampling floor of {} and {} without the flow.\n".format(*w2)
+    task = (
+        f"- **Inputs:** {', '.join(f'`{one}`' for one in schema.given)}. **Target:** `{schema.target[0]}`.\n"
+        f"- **Step:** {schema.clock}. **Lead:** {schema.leads[-1]}. **Extreme:** above {number(schema.threshold[0])}.\n"
+    )
+    if model.scale_free:
+        task = (
+            "- **Input and target:** one column of any name and scale, of one series or many, from 8 weeks on.\n"
+            f"- **Step:** {schema.clock}. **Leads:** 1 to {schema.leads[-1]}. **Extreme:** above your series' own "
+            f"{schema.rule}.\n"
+        )
+        scores = f"{SCORED_ON}\n\n{scores}"
     return (
         f"# {name}\n\n{recipe.about}\n\n"
         f"- **Made by:** `zoo train {recipe.words}`\n"
         f"- **Data:** {recipe.credit} The checkpoint holds weights and statistics, and none of the series.\n"
-        f"- **Inputs:** {', '.join(f'`{one}`' for one in schema.inputs)}. **Target:** `{schema.target[0]}`.\n"
-        f"- **Step:** {schema.clock}. **Lead:** {schema.leads[-1]}. **Extreme:** above {number(schema.threshold[0])}.\n"
-        f"- **Limits:** {recipe.limits}\n\n{scores}"
+        f"{task}- **Limits:** {recipe.limits}\n\n{scores}"
     )
 
 
@@ -106,11 +139,20 @@ def trained(name: str) -> dict[str, float | None]:
         if status := main(["train", *RECIPES[name].words.split(), f"out={out}"]):
             sys.exit(status)
         shutil.copyfile(Path(out, "model.ckpt"), CHECKPOINTS / f"{name}.ckpt")
-        return json.loads(Path(out, "metrics.json").read_bytes())
+        metrics = json.loads(Path(out, "metrics.json").read_bytes())
+    if not (model := zoo.load(name)).scale_free:
+        return metrics
+    if model.schema.data == "outbreaks":  # the hashes of its rows would outweigh the network, and match no real ones
+        model.seen = []
+        model.save(CHECKPOINTS / f"{name}.ckpt")
+    return calibrated(name)
 
 
 def calibrated(name: str) -> dict[str, float | None]:
     model = zoo.load(name)
+    if isinstance(model, ScaleFree):  # its distribution is its own
+        model.adopt(data := SeriesData("ilinet", week_end=True))
+        return evaluate(model, data).metrics
     data = SeriesData(model.schema.data)
     model.seen = [fingerprint(data)]
     model.calibration = calibrate(model, data)

@@ -15,9 +15,10 @@ SIMULATED = {"ffnn-lienard": 0.25, "esn-rossler": 0.02, "desn-mackey-glass": 0.0
 
 
 def test_all_are_tested_small_and_have_a_card():
-    assert {*pretrained()} == {*PUBLIC, *SIMULATED, "rcnf-double-well"}
+    assert {*pretrained()} == {*PUBLIC, *SIMULATED, "rcnf-double-well", "outbreak-weekly", "flu-weekly"}
     assert sum(path.stat().st_size for path in pretrained().values()) < 15e6
-    assert all("zoo train model=" in path.with_suffix(".md").read_text("utf-8") for path in pretrained().values())
+    assert max(path.stat().st_size for path in pretrained().values()) < 5e6
+    assert all("`zoo train " in path.with_suffix(".md").read_text("utf-8") for path in pretrained().values())
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -1,7 +1,7 @@
 # Convex combination of other models, weighted on held-out forecasts.
 # The keys are described in docs/models.md.
 name: ensemble
-members: [ffnn, lstm, esn, linear]
+members: auto
 weighting: learned
 loss: squared
 quantile: 0.5

@@ -22,14 +22,17 @@ from zoo.forecasting.contract import State
 from zoo.forecasting.derived import Derived
 from zoo.forecasting.forecasts import Forecasts
 from zoo.forecasting.running import Track
-from zoo.forecasting.seen import without_seen_validation
+from zoo.forecasting.seen import seen_rows, without_seen_validation
 from zoo.forecasting.view import View
 from zoo.models.parts.simplex import follow, pinball_weights, squared_weights
+from zoo.models.scalefree import ScaleFree
 from zoo.reservoir.threads import wants_gradient
 from zoo.resources import pretrained
 from zoo.storage.registry import create, load, model_names, stored_class
+from zoo.training.task import stop_at_zero
 from zoo.training.trainer import train_inside
 
+USUAL, FOR_COUNTS, ITS_LEADS = ["ffnn", "lstm", "esn", "linear"], "outbreak-weekly", 13
 POOL_LEVELS, POOL_ROWS = np.array([0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975]), 500
 
 
@@ -42,7 +45,8 @@ class Ensemble(Forecaster):
 
     Args:
         members: Each a model's name, its settings (`{name: esn, units: 300}`), or a checkpoint, which is
-            used as it is.
+            used as it is. A scale-free one takes the ensemble's columns and leads. `auto` is `ffnn`, `lstm`, `esn` and
+            `linear`, and on weekly counts also `outbreak-weekly`.
         weighting: `learned`; `uniform`; or `online`, which starts from the learned weights and updates them
             as truths arrive.
         loss: `squared` or `pinball`.
@@ -58,7 +62,7 @@ class Ensemble(Forecaster):
 
     def __init__(
         self,
-        members: Sequence[Any] = ("ffnn", "lstm", "esn", "linear"),
+        members: Sequence[Any] | str = "auto",
         weighting: str = "learned",
         loss: str = "squared",
         quantile: float = 0.5,
@@ -67,8 +71,8 @@ class Ensemble(Forecaster):
         **shared: Any,
     ) -> None:
         super().__init__(**shared)
-        if not isinstance(self.settings.members, list) or not self.settings.members:
-            raise UserError("model.members must be a list of models or checkpoints, such as [esn,linear].")
+        if self.settings.members != "auto" and not (isinstance(self.settings.members, list) and self.settings.members):
+            raise UserError("model.members must be auto, or a list of models or checkpoints, such as [esn,linear].")
         check_choice("model.weighting", weighting, ["learned", "uniform", "online"])
         check_choice("model.loss", loss, ["squared", "pinball"])
         check_number("model.quantile", self.settings.quantile, 0.001, 0.999)
@@ -95,13 +99,19 @@ class Ensemble(Forecaster):
         return max(member.warmup for _, member in self.each())
 
     def bind(self, data: SeriesData) -> None:
-        """Make the members. Those of a fitted ensemble are all trained further, from their weights."""
+        """Make the members. Those of a fitted ensemble are trained further from their weights, unless adopted."""
         data = data.learnable()
         if self.bound:
-            self._starts, self._given = [copy.deepcopy(member) for _, member in self.each()], set()
+            self._starts = [copy.deepcopy(member) for _, member in self.each()]
+            self._given = {i for i, member in enumerate(self._starts) if member.plan.get("adopted")}
         else:
-            self._starts = [self._member(i, entry) for i, entry in enumerate(self.settings.members)]
+            entries = USUAL if (auto := self.settings.members == "auto") else self.settings.members
+            self._starts = [self._member(entry, i, len(entries)) for i, entry in enumerate(entries)]
+            self._starts += [load(FOR_COUNTS)] if auto and _weekly_counts(data) else []
             self._given = {i for i, member in enumerate(self._starts) if member.bound}
+        for i in self._given:
+            if isinstance(member := self._starts[i], ScaleFree):
+                member.adopt(data)
         self.members = nn.ModuleList(copy.deepcopy(self._starts))
         for i, (label, member) in enumerate(self.each()):
             if i in self._given:
@@ -135,13 +145,20 @@ class Ensemble(Forecaster):
     def learn(self, data: SeriesData) -> None:
         data = self.series.source
         short = data.is_short and self.settings.weighting != "uniform"
-        # A fitted member has seen the folds' rows, so with one the validation range has to do.
-        folds = data.folds(self.settings.folds) if short and not any(one.bound for one in self._starts) else []
+        # With a fitted member that may have seen the folds' rows, the validation range has to do.
+        fresh = all(
+            not one.bound or (i in self._given and one.scale_free and not seen_rows(one.seen, data).any())
+            for i, one in enumerate(self._starts)
+        )
+        folds = data.folds(self.settings.folds) if short and fresh else []
         held: list[list[Forecasts]] = [[] for _ in self.members]
         descending = [isinstance(one, Descent) and i not in self._given for i, one in enumerate(self._starts)]
-        for i, (label, _) in enumerate(list(self.each())):
+        for i, (label, member) in enumerate(list(self.each())):
+            if i in self._given:
+                held[i] = [forecast_rows(member, fold, np.flatnonzero(fold.part == TEST)) for fold in folds]
             for number, fold in enumerate([*folds, data] * (i not in self._given), 1):
                 member, last = copy.deepcopy(self._starts[i]), fold is data
+                member.requires_grad_(True).placeholder.requires_grad_(not isinstance(member, Descent))
                 member.calibrates, member.measured_steps = last and self.calibrates, 1
                 left = sum(descending[i:]) * (len(folds) + 1) - (number - 1) * descending[i]
                 train_inside(self.trainer, member, fold, label if last else f"{label}-fold-{number}", 1 / max(1, left))
@@ -269,12 +286,12 @@ class Ensemble(Forecaster):
         self.members.requires_grad_(False)
         super().restore(record)
 
-    def _member(self, index: int, entry: Any) -> Forecaster:
+    def _member(self, entry: Any, index: int, count: int) -> Forecaster:
         if isinstance(entry, str) and entry not in model_names() and (is_path(entry) or entry in pretrained()):
             return load(entry)
         settings = dict(entry) if isinstance(entry, dict) else {"name": entry}
         shared = {key: self.settings[key] for key in ("transform", "nonnegative")}
-        seed = (self.settings.seed * len(self.settings.members) + index) % 2**32
+        seed = (self.settings.seed * count + index) % 2**32
         return create(settings.pop("name", None), **(shared | {"seed": seed} | settings))
 
     def _of_members(
@@ -315,6 +332,14 @@ class Ensemble(Forecaster):
         slope = 2 * error if self.settings.loss == "squared" else (error > 0) - self.settings.quantile
         total = np.nansum(np.square(slope * (forecasts - blend)), axis=(0, 3)) * np.array(self.schema.leads)[:, None]
         self.rates = torch.from_numpy(np.sqrt(2 / np.where(total > 0, total, np.inf))).to(self.device)
+
+
+def _weekly_counts(data: SeriesData) -> bool:
+    """Whether the task is one for `FOR_COUNTS`: a single target of whole numbers, read by the week, that stops at 0."""
+    known = data.actual[data.part < TEST]
+    fits = str(data.table.clock) == "1 week" and data.leads[-1] <= ITS_LEADS and len(data.target) == 1
+    whole = not (np.abs(known - known.round()) > 0).any()
+    return fits and data.target[0] in data.inputs and whole and stop_at_zero(data, "auto")[0]
 
 
 def _check_given(label: str, member: Forecaster, data: SeriesData) -> None:
