@@ -15,6 +15,7 @@ from datamodules.splits import TEST, VAL
 from zoo.core.separate import Separate
 
 TWO = Path(__file__).parent / "cases" / "two_scales.csv"
+MODELS = (("esn", {"units": 200}), ("linear", {}))
 
 
 def long(series, start="2015-01-04", freq="W-SUN"):
@@ -272,3 +273,21 @@ def test_a_target_that_is_not_read_keeps_the_size_of_its_series(caplog):
     assert "cannot tell" not in caplog.text
     model.predict(inputs.assign(id=inputs.id + "s"))
     assert "cannot tell the size of 2 series" in caplog.text
+
+
+def test_a_series_that_outgrows_the_panel_falls_back_on_the_linear_path():
+    frame = long({f"s{i}": 10**i * waves(260, i) for i in range(4)})
+    grown = frame.assign(y=frame.y * np.where((frame.id == "s0") & (frame.date >= frame.date[208]), 300, 1))
+    data = SeriesData(grown, test_size=52, leads=[4])
+    esn, linear = (zoo.fit(name, data, pooling="pooled", **more).backtest(data).to_frame() for name, more in MODELS)
+    far = (esn.id == "s0") & (esn.time >= frame.date[213])
+    np.testing.assert_allclose(esn.forecast[far], linear.forecast[far], rtol=0.02)
+    assert not np.allclose(esn.forecast[~far], linear.forecast[~far], rtol=0.02)
+
+
+def test_a_long_run_of_zeros_does_not_blow_up_the_intervals():
+    rng = np.random.default_rng(0)
+    series = {f"s{i}": (500 * waves(200, i, 0.2) * (np.arange(200) > 12 * i)).round() for i in range(10)}
+    series["batches"] = 900.0 * rng.poisson(0.7, 200)
+    data = SeriesData(long(series), test_size=40, leads=[4])
+    assert zoo.fit("persistence", data).backtest(data).to_frame().upper.max() < 20 * data.actual.max()

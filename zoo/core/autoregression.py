@@ -29,6 +29,8 @@ FINAL, HELD_OUT = 0, 1
 MOST_DIRECT = 10_000
 SITE_EXAMPLES = 40_000
 """A model that all sites share learns from a random sample of about so many rows."""
+STRANGE = 0.25
+"""In a panel, most of the correction is gone for inputs so many deviations outside those of the fit."""
 NONLINEAR = 0.6
 """A model is nonlinear if it leaves less than this share of the linear path's squared error."""
 
@@ -194,7 +196,7 @@ class Autoregression(Forecaster):
 
     def bind(self, data: SeriesData) -> None:
         self.separate = None
-        self.plan.pop("separate", None)
+        self.plan = {key: value for key, value in self.plan.items() if key not in ("separate", "box")}
         super().bind(data)
 
     def finish(self) -> None:
@@ -202,6 +204,10 @@ class Autoregression(Forecaster):
         pooling, able = self.settings.pooling, self.schema.fed and self.channel_count == self.site_count == 1
         if pooling == "separate" and not able:
             raise UserError("model.pooling=separate needs the targets among the inputs, and point forecasts. Use auto.")
+        if able and self.schema.panel:
+            table = self.series.before_test().measured
+            z = self.input_scaler.encode_array(table.values[:, table.locate(self.schema.inputs)])
+            self.plan["box"] = [z.min(0).tolist(), z.max(0).tolist()]
         if able and (pooling == "separate" or (pooling == "auto" and self.schema.panel)):
             with torch.no_grad():
                 self.plan["separate"] = plan = choose_pooling(self, self.series, pooling == "separate")
@@ -232,12 +238,26 @@ class Autoregression(Forecaster):
         state = self.sites.split(state)
         line, known, delays = self.delay(inputs, state)
         correction, own = self.correct(line, known, state)
-        z = self.sites.joined(self.linear_path(line, known) + correction, len(self.schema.leads))
+        z = self.linear_path(line, known) + correction
+        if "box" in self.plan:
+            z = z.lerp(
+                self.regressors(line, known) @ self.linear[self.version], self._strangeness(line, known.shape[1])
+            )
+        z = self.sites.joined(z, len(self.schema.leads))
         if self.separate:
             present, phases = line[:, -known.shape[1] :, self.schema.fed], inputs[..., len(self.schema.inputs) :]
             z, filters = self.separate.blend(z, present, phases, state, self.version)
             own = own | filters
         return self.target_scaler.decode(z), self.sites.gathered(delays | own)
+
+    def _strangeness(self, line: Tensor, steps: int) -> Tensor:
+        """From 0 to 1, [batch, steps, 1]: how far the latest inputs lie outside all that was learned from.
+
+        One series of a panel can outgrow its size many times over. A correction is arbitrary there, and gives way.
+        """
+        low, high = line.new_tensor(self.plan["box"])
+        beyond = torch.maximum(low - line, line - high).amax(2, keepdim=True).clamp(min=0)
+        return 1 - torch.exp(-((embed(beyond, steps, self.plan["lags"]).amax(2, keepdim=True) / STRANGE) ** 2))
 
     def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor | float, State]:
         """What to add to the linear path, [batch, time, leads × targets], and the state that this needs.

@@ -188,7 +188,8 @@ class LinearReadout(Autoregression):
         """In one compiled call, where there is one for the features, and a user's subclass has changed none of them."""
         ours = all(getattr(self, name).__module__.startswith("zoo.") for name in ("forward", "correct", "features"))
         simple = ours and not callable(noise) and self.sites.index is None and inputs.is_cpu
-        if simple and not self.separate and not wants_gradient(inputs, known, *(state or {}).values()):
+        simple = simple and not self.separate and "box" not in self.plan
+        if simple and not wants_gradient(inputs, known, *(state or {}).values()):
             line, calendar, _ = self.delay(inputs, state)
             future = self.calendar(self.schema.future_phases(inputs[:, -1].double(), steps))
             assert not callable(noise)

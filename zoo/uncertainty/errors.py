@@ -177,8 +177,11 @@ def moving_average(relative: np.ndarray, first: np.ndarray, memory: float) -> np
 
 
 def lasting_size(relative: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """The mean of each series' relative sizes up to each row, without NaN, as far as it clearly differs from 1."""
-    logs = np.log(_running_mean(relative, first))
+    """The mean of each series' relative sizes up to each row, without NaN, as far as it clearly differs from 1.
+
+    A forecast that was exactly right, as of a count before its first case, says nothing of the size.
+    """
+    logs = np.log(_running_mean(np.where(relative > 0, relative, np.nan), first))
     return np.exp(np.sign(logs) * beyond_chance(np.abs(logs), LASTING_CHANCE))
 
 
