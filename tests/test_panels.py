@@ -15,7 +15,7 @@ from datamodules.splits import TEST, VAL
 from zoo.core.separate import Separate
 
 TWO = Path(__file__).parent / "cases" / "two_scales.csv"
-MODELS = (("esn", {"units": 200}), ("linear", {}))
+MODELS = (("esn", {"units": 200, "washout": 0}), ("linear", {}))
 
 
 def long(series, start="2015-01-04", freq="W-SUN"):
@@ -286,8 +286,9 @@ def test_a_series_that_outgrows_the_panel_falls_back_on_the_linear_path():
 
 
 def test_a_long_run_of_zeros_does_not_blow_up_the_intervals():
-    rng = np.random.default_rng(0)
-    series = {f"s{i}": (500 * waves(200, i, 0.2) * (np.arange(200) > 12 * i)).round() for i in range(10)}
-    series["batches"] = 900.0 * rng.poisson(0.7, 200)
-    data = SeriesData(long(series), test_size=40, leads=[4])
-    assert zoo.fit("persistence", data).backtest(data).to_frame().upper.max() < 20 * data.actual.max()
+    """The places are reached one after another, and one of them comes to report in batches."""
+    series = {f"s{i}": (500 * waves(100, i, 0.2) * (np.arange(100) > 20 + 2 * i)).round() for i in range(20)}
+    series["s0"][60:] = 900.0 * np.random.default_rng(0).poisson(0.7, 40)
+    data = SeriesData(long(series), test_size=40, leads=[1, 4])
+    table = zoo.fit("persistence", data).backtest(data).to_frame()
+    assert table.upper[table.forecast == 0].max() < 10 * data.actual.max()

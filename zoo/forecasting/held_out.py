@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from datamodules.errors import UserError
 from datamodules.module import SeriesData
@@ -133,20 +132,20 @@ def _evidence(data: View) -> View:
 def _lasting(forecast: np.ndarray, error: np.ndarray, first: np.ndarray) -> np.ndarray:
     """At each row, how its series' errors compare with those of all series at the same levels.
 
-    It is never below the series' mean, or the first errors after a still stretch would seem enormous.
+    It is never below the series' last figure, or the first errors after a still stretch would seem enormous.
     """
 
-    def of(relative: np.ndarray) -> np.ndarray:
-        sizes = lasting_size(relative, first)
-        return np.maximum(sizes, pd.Series(sizes).groupby(first.cumsum()).transform("mean"))
+    def of(errors: np.ndarray, usual: np.ndarray) -> np.ndarray:
+        sizes = lasting_size(np.abs(errors), usual, first, float(np.nanmean(usual)))
+        return np.maximum(sizes, sizes[np.roll(first, -1)][first.cumsum() - 1])
 
     sizes = []
     for levels, errors in zip(forecast.T, error.T, strict=True):
         known = np.isfinite(errors)
         # First whatever the level: a wild series fills the outer levels, which would be blamed for its errors.
-        rough = errors / of(np.abs(errors) / (np.abs(errors[known]).mean() + 1e-15))
+        rough = errors / of(errors, np.full(len(errors), np.abs(errors[known]).mean() + 1e-15))
         bins = Bins.of(levels[known], rough[known])
-        sizes.append(of(np.abs(errors) / np.interp(levels, bins.levels, error_sizes(bins, rough[known]))))
+        sizes.append(of(errors, np.interp(levels, bins.levels, error_sizes(bins, rough[known]))))
     return np.stack(sizes, axis=1)
 
 

@@ -129,7 +129,7 @@ class ScaleFree(Descent):
 
     def recent(self, track: Track) -> Recent:
         """The network judges a series' noise itself."""
-        return Recent(np.ones(track.actual.shape), np.ones(track.actual.shape))
+        return Recent(*np.ones((3, *track.actual.shape)))
 
     def distribution(self, knots: np.ndarray, whole: np.ndarray | bool) -> Distribution:
         """The data at hand alone says whether outcomes are whole numbers."""

@@ -4,23 +4,26 @@ from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.special import expit, logit, ndtr
 
 from zoo.uncertainty.copula import Copula
-from zoo.uncertainty.errors import ErrorModel, Volatility
+from zoo.uncertainty.distribution import LOGITS
+from zoo.uncertainty.errors import ErrorModel, Volatility, lasting_size
 
 SHOCK_KNOTS, SHOCK_TABLE = 101, 2**16
 
 
 class Recent(NamedTuple):
-    """What the errors up to each row say, as [rows, targets]; see `Volatility.follow`."""
+    """What the errors up to each row say, as [rows, targets]; see `Volatility.follow`. `span` is the truths' range."""
 
     size: np.ndarray
     excess: np.ndarray
+    span: np.ndarray
 
     def at(self, rows: np.ndarray) -> "Recent":
-        return Recent(self.size[rows], self.excess[rows])
+        return Recent(*(part[rows] for part in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +57,19 @@ class Calibration:
 
     def recent(self, forecast: np.ndarray, error: np.ndarray, first: np.ndarray) -> Recent:
         """From the first lead's forecasts and errors [rows, targets], listed by the row that they were for."""
-        followed = [
-            volatility.follow(np.abs(error[:, k]) / self.errors[0][k].size(forecast[:, k]), first)
-            for k, volatility in enumerate(self.volatility)
-        ]
-        return Recent(*np.moveaxis(np.array(followed), 0, 2))
+        followed = []
+        for volatility, model, z, sizes in zip(
+            self.volatility, self.errors[0], forecast.T, np.abs(error).T, strict=True
+        ):
+            usual = model.size(z)
+            lasting = lasting_size(sizes, usual, first, model.sizes.mean()) if volatility.own else 1.0
+            size, excess = volatility.follow(sizes / (usual * lasting), first)
+            followed.append((size, excess * lasting))
+        size, excess = np.moveaxis(np.array(followed), 0, 2)
+        if not self.volatility[0].own:
+            return Recent(size, excess, np.broadcast_to(np.inf, size.shape))
+        truths = pd.DataFrame(np.where(np.isnan(error), forecast, forecast + error)).groupby(first.cumsum())
+        return Recent(size, excess, (truths.cummax() - truths.cummin()).fillna(0).to_numpy())
 
     def knots(self, step: int, forecast: np.ndarray, recent: Recent) -> np.ndarray:
         """Those of the outcomes [rows, targets, knots] of forecasts [rows, targets] made `step` steps ahead."""
@@ -68,7 +79,15 @@ class Calibration:
             sum(share * self.errors[i][k].offsets(forecast[:, k], recent.size[:, k]) for i, share in shares.items())
             for k in range(forecast.shape[1])
         ]
-        return forecast[..., None] + np.stack(offsets, 1) * recent.excess[..., None]
+        usual = np.stack(offsets, 1)
+        widened = usual * recent.excess[..., None]
+        if self.volatility[0].own:
+            # A factor that was found where errors are tiny would be absurd where they are large. So the widening of
+            # the 95th percentile stops at the series' own range, and that of the others in proportion.
+            span = recent.span[..., None] / 6
+            low, high = span * (LOGITS.clip(max=0) - 3), span * (LOGITS.clip(0) + 3)
+            widened = widened.clip(np.minimum(usual, low), np.maximum(usual, high))
+        return forecast[..., None] + widened
 
     def standard_errors(self, paths: int, steps: int, rng: np.random.Generator) -> np.ndarray:
         """One-step errors over their usual size, [paths, steps, targets]: independent in time, joined across targets.

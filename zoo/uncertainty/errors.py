@@ -1,6 +1,6 @@
 """The distribution of the errors at one step ahead and one target. Errors are truth minus forecast, in scaled units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -128,11 +128,7 @@ class Volatility:
         return cls(MEMORIES[best], max(0.22 * lead**0.25, 2 * float(np.sqrt(np.mean(slow.clip(0) ** 2) * 2))))
 
     def follow(self, relative: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At each row the recent size, and the factor by which errors lastingly differ from the usual ones."""
-        if self.own:
-            lasting = lasting_size(relative, first)
-            size, excess = replace(self, own=False).follow(relative / lasting, first)
-            return size, excess * lasting
+        """At each row the recent size, and the factor by which errors have lastingly outgrown all that was measured."""
         slow = np.log(moving_average(relative, first, SLOW_MEMORY))
         excess = np.exp(beyond_chance(slow, self.tolerance))
         return moving_average(relative, first, self.memory) / excess, excess
@@ -176,23 +172,24 @@ def moving_average(relative: np.ndarray, first: np.ndarray, memory: float) -> np
     return averages
 
 
-def lasting_size(relative: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """The mean of each series' relative sizes up to each row, without NaN, as far as it clearly differs from 1.
+def lasting_size(sizes: np.ndarray, usual: np.ndarray, first: np.ndarray, typical: float) -> np.ndarray:
+    """Up to each row, a series' absolute errors over the usual ones, as far as that clearly differs from 1.
 
-    A forecast that was exactly right, as of a count before its first case, says nothing of the size.
+    It is a ratio of sums, so a still stretch, in which both are tiny, counts for little. Both start from a
+    `typical` error.
     """
-    logs = np.log(_running_mean(np.where(relative > 0, relative, np.nan), first))
+    logs = np.log(_running_ratio(sizes, usual, first, USUAL_ROWS * typical))
     return np.exp(np.sign(logs) * beyond_chance(np.abs(logs), LASTING_CHANCE))
 
 
 @jit
-def _running_mean(relative: np.ndarray, first: np.ndarray) -> np.ndarray:
-    sizes, size, rows = np.empty(len(relative)), 1.0, 0.0
-    for row in range(len(relative)):
+def _running_ratio(sizes: np.ndarray, usual: np.ndarray, first: np.ndarray, start: float) -> np.ndarray:
+    ratios, own, others = np.empty(len(sizes)), start, start
+    for row in range(len(sizes)):
         if first[row]:
-            size, rows = 1.0, USUAL_ROWS
-        if np.isfinite(relative[row]):
-            rows = min(rows + 1, LASTING_MEMORY)
-            size += (relative[row] - size) / rows
-        sizes[row] = size + 0.01
-    return sizes
+            own = others = start
+        if np.isfinite(sizes[row]):
+            own += sizes[row] - own / LASTING_MEMORY
+            others += usual[row] - others / LASTING_MEMORY
+        ratios[row] = own / others + 0.003
+    return ratios
