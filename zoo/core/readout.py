@@ -92,6 +92,8 @@ class LinearReadout(Autoregression):
             fit = solve_readout(*sums, self.settings.penalty, held_out, judged=False)
             solved, self.plan["freedom"] = fit.weights.to(self.linear), self.plan["freedom"] + fit.freedom
             self.readout = torch.stack([solved[FINAL, :, : self.outputs], solved[HELD_OUT, :, held_out]])
+            if self.schema.panel and self.schema.step is not None and fit.loss:
+                self.readout *= _trust(self.plan["linear_loss"] / fit.loss - 1, data)
 
     @property
     def linear_penalty(self) -> float | str:
@@ -225,3 +227,12 @@ class LinearReadout(Autoregression):
             return None
         (weight, fed, noise, floor), history = feedback, line[:, -self.plan["lags"] :]
         return polynomial.closed_loop(history, future, weight, *features, fed, noise, floor)
+
+
+def _trust(gain: float, data: SeriesData) -> float:
+    """The share of a panel's readout that its relative gain over the linear path vouches for.
+
+    The series share their luck, so the evidence is the number of validation times, and not that of the rows.
+    """
+    gain = max(gain, 0.0)
+    return gain / (gain + data.table.time[data.part == VAL].nunique() ** -0.5)
