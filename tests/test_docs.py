@@ -23,7 +23,7 @@ from zoo.anomalies.detection import OWN_KEYS
 from zoo.anomalies.series import Detector
 from zoo.core.forecaster import Forecaster
 from zoo.models.esn import ESN
-from zoo.resources import choices, pretrained
+from zoo.resources import choices
 from zoo.storage.registry import default_settings, model_class, model_names
 from zoo.workflows.config import parse, resolve
 from zoo.workflows.files import read_yaml
@@ -75,7 +75,6 @@ def test_examples_run_links_lead_somewhere_and_commands_are_valid(page, cases):
         exec("\n".join(blocks(page, "python")), {"__name__": "example"})
 
 
-@pytest.mark.skipif("outbreak-weekly" not in pretrained(), reason="needs the pretrained outbreak-weekly")
 def test_the_outbreak_guide_ends_in_opening_the_ward(cases):
     done, stated = guide("outbreak")
     chance, peak = printed(done.commands[0]).p_within[3], done.names["peak"].iloc[0]
