@@ -12,13 +12,12 @@ from pytorch_lightning import LightningDataModule
 
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.known import load_with_known
+from datamodules.learnable import check_learnable, long_enough
 from datamodules.loading import Data, Names, check_options, is_named
 from datamodules.outliers import DROPPED, RULES, as_missing, find_outliers, report
 from datamodules.panel import are_runs, observed_values
 from datamodules.related import load_related
 from datamodules.splits import (
-    LEAST_TRAIN,
-    LEAST_VAL,
     SEASON,
     TEST,
     TRAIN,
@@ -35,8 +34,6 @@ from datamodules.splits import (
     split,
 )
 from datamodules.threshold import resolve_threshold
-
-LARGEST = 1e100
 
 
 class SeriesData(LightningDataModule):
@@ -129,7 +126,7 @@ class SeriesData(LightningDataModule):
         self.actual = observed_values(self.table, self.target)
         if train_size is not None:
             self._shorten(train_size)
-        self.learnable()._check()
+        check_learnable(self.learnable())
         rule = dataset.threshold if threshold is None else threshold
         self.rule = "q0.05" if threshold is None and tail == "lower" else rule
         self.threshold, self.tail = resolve_threshold(self.rule, tail, self.actual[(self.part < TEST) & ~self.withheld])
@@ -209,7 +206,7 @@ class SeriesData(LightningDataModule):
                 part[start : start + sum(lengths)] = np.repeat([TRAIN, VAL, TEST], lengths)
             fold = known._copy(part >= 0)
             fold.part = part[part >= 0]
-            if fold._long_enough():
+            if long_enough(fold):
                 folds.append(fold)
         return folds
 
@@ -277,56 +274,6 @@ class SeriesData(LightningDataModule):
             keep[start : start + rows - count(train_size, rows)] = False
         if not keep.all():
             self._keep(keep)
-
-    def _long_enough(self) -> bool:
-        origins = self.origins()
-        return bool(np.sum(origins == TRAIN) >= LEAST_TRAIN and np.sum(origins == VAL) >= LEAST_VAL)
-
-    def _check(self) -> None:
-        if not self._long_enough():
-            raise UserError(self._too_short())
-        if (largest := np.abs(self.table.values[:, self.table.locate(self.target + self.inputs)]).max()) > LARGEST:
-            raise UserError(f"The data reaches {largest:.3g}, whose square overflows. Give it in larger units.")
-        train = self.actual[self.part == TRAIN]
-        for k, (low, high) in enumerate(zip(np.nanmin(train, 0), np.nanmax(train, 0), strict=True)):
-            if low == high:
-                raise UserError(self._constant(self.target[k], low, np.abs(self.actual[:, k] - low) > 0))
-
-    def _constant(self, name: str, value: float, differs: np.ndarray) -> str:
-        if not differs.any():
-            return (
-                f"{name!r} is constant ({value:g}), so there is nothing to learn. Choose another data.target, or give "
-                "data that varies."
-            )
-        rows = max(
-            stop - start - int(differs[start:stop].argmax())
-            for start, stop in series_spans(self.table)
-            if differs[start:stop].any()
-        )
-        remedy = f"Set data.test_size=0 data.val_size={LEAST_VAL} to train on some of them, or wait for more rows."
-        if rows <= LEAST_VAL:
-            remedy = f"The least data.val_size is {LEAST_VAL}, so wait for more rows."
-        return (
-            f"{name!r} varies only in its last {rows:,} rows, which are held out for validation and testing, and is "
-            f"{value:g} in all that a model would learn from. {remedy}"
-        )
-
-    def _too_short(self) -> str:
-        def enough(rows: int) -> bool:
-            train, val, _ = range_lengths(rows, self.val_size, self.test_size)
-            return train >= LEAST_TRAIN + self.leads[-1] and val >= LEAST_VAL
-
-        settings = f"data.test_size={self.test_size}, data.val_size={self.val_size} and lead {self.leads[-1]}"
-        if not enough(2**40):
-            return f"{settings} leave fewer than {LEAST_VAL} rows for validation. Raise data.val_size."
-        low, high = 0, 2**40
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if enough(middle) else (middle, high)
-        return (
-            f"The series is too short: it needs at least {high:,} unbroken, observed rows with {settings}, and "
-            f"its longest stretch has {self.table.lengths.max():,}. Give more rows, or lower those settings."
-        )
 
     def _add_noise(self, train_noise: float, test_noise: float, seed: int) -> None:
         values = self.table.values.copy()

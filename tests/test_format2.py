@@ -30,3 +30,11 @@ def test_a_checkpoint_of_a_panel_keeps_its_scales_its_known_input_and_its_separa
     for column in ("forecast", "threshold"):
         assert list(table[column]) == pytest.approx(list(old[column]), rel=1e-4)
     assert list(table.upper - table.lower) == pytest.approx(list(old.upper - old.lower), rel=0.25)
+
+
+def test_a_scale_free_checkpoint_gives_the_forecasts_that_it_gave():
+    table = zoo.load(STORED / "scalefree.ckpt").predict(ROOT / "tests/format1/cases.csv", horizon=3)
+    old = pd.read_csv(STORED / "scalefree_forecasts.csv")
+    pd.testing.assert_frame_equal(
+        table[["forecast", "lower", "upper"]], old[["forecast", "lower", "upper"]], rtol=1e-3, atol=1
+    )

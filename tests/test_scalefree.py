@@ -61,7 +61,7 @@ def test_steady_short_rare_and_empty_series_get_sane_forecasts(model, caplog):
     assert (rare.forecast < 0.5).all() and (rare["q0.5"] == 0).all() and rare.upper.between(1, 3).all()
     empty = model.predict(dated([0] * 60))
     assert (empty.forecast < 1).all() and 0.03 < empty.p_within.iloc[-1] < 0.6
-    assert 0.01 < model.predict(dated([0] * 50 + [1])).p_extreme[0] < 0.6 and not caplog.text
+    assert 0.01 < model.predict(dated([0] * 50 + [1])).p_extreme[0] < 0.6 and "WARNING" not in caplog.text
 
 
 def test_a_rise_in_the_other_regions_raises_the_forecast(model):

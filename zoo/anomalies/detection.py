@@ -13,10 +13,11 @@ from datamodules.dataset import Dataset
 from datamodules.errors import UserError
 from datamodules.grids import is_field, load_field
 from datamodules.loading import as_names, is_named, load
+from datamodules.panel import observed_values
 from datamodules.splits import series_spans
 from datamodules.table import Table
 from zoo.anomalies.fields import FieldDetection, detect_field
-from zoo.anomalies.learning import Fit, learn, observed, row_in_series
+from zoo.anomalies.learning import Fit, learn, row_in_series
 from zoo.anomalies.monitor import Reference
 from zoo.anomalies.series import Detector
 from zoo.anomalies.settings import KEYS, NORMAL_ROWS, THESIS_KEYS, WARM_UP, Settings, normal_rows, score_of
@@ -138,7 +139,7 @@ def _layout(options: dict[str, Any]) -> dict[str, Any]:
 def _labels(table: Table, data: Any, options: dict[str, Any], column: str) -> np.ndarray:
     """The runs [first row, last row] in which `column` is not 0. Where it is empty, it is 0."""
     marks = _columns(data, options, [column])
-    flagged = np.nan_to_num(observed(marks.table, list(marks.target))[:, 0]) != 0
+    flagged = np.nan_to_num(observed_values(marks.table, list(marks.target))[:, 0]) != 0
     marked = pd.Series(_keys(table).isin(_keys(marks.table)[flagged]), dtype=float).where(table.observed.any(1))
     rows = np.flatnonzero(marked.ffill() * marked.bfill() > 0)  # a row that is missing altogether splits no run
     runs = np.split(rows, np.flatnonzero((np.diff(rows) > 1) | np.isin(rows[1:], table.bounds)) + 1)
@@ -174,6 +175,6 @@ def _settings(dataset: Dataset, given: dict[str, Any], model: Forecaster) -> Set
     normal = normal_rows(given.get("normal"), rows, most)
     if len(lengths) > 1 and (short := int((lengths <= normal).sum())):
         log.warning("%d of %d series end within the normal stretch of %d rows: no score.", short, len(lengths), normal)
-    values = observed(table, list(dataset.target))
+    values = observed_values(table, list(dataset.target))
     values[table.bounds[:-1]] = np.nan  # no step leads from one segment into the next
     return Settings.of(given, normal, values[row_in_series(table) < normal])

@@ -14,10 +14,10 @@ import pandas as pd
 from datamodules.clock import Clock
 from datamodules.errors import UserError
 from datamodules.loading import load
+from datamodules.panel import observed_values
 from datamodules.reading.time.columns import is_time_name
 from datamodules.splits import series_spans
 from datamodules.table import Table
-from zoo.anomalies.learning import observed
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +76,7 @@ def block(data: Any, columns: list[str], reading: dict[str, Any], many: bool) ->
         {"id": "id"} if many and "id" not in getattr(getattr(data, "index", None), "names", ()) else {}
     ) | reading
     dataset = load(data, columns, uneven="leave", **options)
-    table, values = dataset.table, observed(dataset.table, list(dataset.target))
+    table, values = dataset.table, observed_values(dataset.table, list(dataset.target))
     names = list(dict.fromkeys(table.ids or [None]))
     return [
         Arrival(name, None if table.clock.step is None else table.time[start:stop], values[start:stop])

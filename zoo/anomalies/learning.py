@@ -9,6 +9,7 @@ import torch
 from datamodules.dataset import Dataset
 from datamodules.errors import UserError
 from datamodules.module import SeriesData
+from datamodules.panel import observed_values
 from datamodules.splits import TRAIN, series_spans, split
 from datamodules.table import Table
 from zoo.core.forecaster import Forecaster
@@ -67,7 +68,7 @@ def learn(model: Forecaster, dataset: Dataset, normal: int, trainer: dict[str, A
     table, target = dataset.table, list(dataset.target)
     early = table.take(row_in_series(table) < normal)
     trained = split(early, HELD_OUT, 0) == TRAIN
-    values = observed(early, target)[trained]
+    values = observed_values(early, target)[trained]
     modelled = np.fmax.reduce(values) > np.fmin.reduce(values)
     fit = Fit(target, [], None, modelled, _settle({}, early, normal), normal - round(HELD_OUT * normal), len(early))
     if not modelled.any():
@@ -88,12 +89,6 @@ def learn(model: Forecaster, dataset: Dataset, normal: int, trainer: dict[str, A
 
 def _settle(plan: dict[str, Any], early: Table, normal: int) -> int:
     return max(1, int(min(plan.get("warmup", plan.get("season", normal)), early.lengths.max() // 4)))
-
-
-def observed(table: Table, names: list[str]) -> np.ndarray:
-    """The columns [rows, names], with NaN where a value was filled."""
-    columns = table.locate(names)
-    return np.where(table.observed[:, columns], table.values[:, columns], np.nan)
 
 
 def row_in_series(table: Table) -> np.ndarray:

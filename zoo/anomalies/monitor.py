@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from datamodules.clock import Clock
+from datamodules.panel import observed_values
 from datamodules.splits import series_spans
 from datamodules.table import Table
 from zoo.anomalies.events import EventLog
-from zoo.anomalies.learning import Fit, observed, rows_of
+from zoo.anomalies.learning import Fit, rows_of
 from zoo.anomalies.normality import Thesis
 from zoo.anomalies.relearning import Relearning
 from zoo.anomalies.rollouts import ROWS, MovingMean, Rollouts
@@ -134,7 +135,7 @@ class Monitor:
             places = self.row + np.arange(len(table))
             if self.seasons[0]:  # by the local clock, which people and their machines follow
                 places = np.rint(clock.position(table.time) - clock.position(self.origin)).astype(np.int64)
-            verdicts, seasonal = self.scorer(observed(table, self.reference.fit.target), errors, places)
+            verdicts, seasonal = self.scorer(observed_values(table, self.reference.fit.target), errors, places)
             if self.relearning is not None:
                 self.relearning.add(table, fresh, error, seasonal, verdicts.onset >= 0)
         self.events.add(table.time, steps, verdicts)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from datamodules.panel import observed_values
 from datamodules.table import Table
-from zoo.anomalies.learning import Fit, observed
+from zoo.anomalies.learning import Fit
 from zoo.anomalies.origins import forecasts_from
 from zoo.anomalies.settings import Settings
 from zoo.anomalies.sliding import SlidingRidge
@@ -100,7 +101,7 @@ class Rollouts:
         """Take the next rows, which are `fresh` after a break."""
         if fresh:
             self.state, self.age = None, 0
-        features, actual = self.fit.features(table), observed(table, self.fit.target)
+        features, actual = self.fit.features(table), observed_values(table, self.fit.target)
         gaps, parts, start = np.flatnonzero(np.isnan(actual).any(1)), [], 0
         while start < len(actual):
             # A block ends where the warm-up changes, a refit is due, or a missing value needs the last forecast.
@@ -148,7 +149,7 @@ class MovingMean:
         means = np.lib.stride_tricks.sliding_window_view(values, MEAN_OF, axis=0).mean(2)
         means[: max(0, self.wait)] = np.nan
         self.last, self.wait = values[len(table) :], self.wait - len(table)
-        return self.pending(means[:, None].repeat(len(self.leads), 1), observed(table, self.fit.target), fresh)
+        return self.pending(means[:, None].repeat(len(self.leads), 1), observed_values(table, self.fit.target), fresh)
 
 
 def first_origin(fit: Fit, settings: Settings) -> int:

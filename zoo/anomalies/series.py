@@ -12,13 +12,14 @@ from tqdm import tqdm
 
 from datamodules.clock import Clock
 from datamodules.errors import UserError, check_choice
+from datamodules.panel import observed_values
 from datamodules.reading.gaps import MAX_GAP
 from datamodules.splits import series_spans
 from datamodules.table import Table
 from zoo.anomalies import archive, incoming
 from zoo.anomalies.events import Figures, measure
 from zoo.anomalies.incoming import Arrival, Position
-from zoo.anomalies.learning import Fit, observed
+from zoo.anomalies.learning import Fit
 from zoo.anomalies.monitor import Monitor, Reference, Trace
 from zoo.anomalies.recent import Recent
 from zoo.anomalies.rollouts import Rollouts
@@ -91,7 +92,10 @@ class Detector:
         self, columns = cls(reference, reading), table.locate(reference.columns)
         with tqdm(total=len(table), desc="Forecasting", unit=" rows", disable=None, leave=False) as bar:
             trace, monitors = reference.follow(table, advance=bar.update)
-        actual, starts = observed(table, reference.fit.target), np.empty(0, int) if labels is None else labels[:, 0]
+        actual, starts = (
+            observed_values(table, reference.fit.target),
+            np.empty(0, int) if labels is None else labels[:, 0],
+        )
         for name, (start, stop), monitor in zip(
             dict.fromkeys(table.ids or [None]), series_spans(table), monitors, strict=True
         ):
@@ -258,7 +262,7 @@ class Detector:
             if parts := list(stream.position.advance(time, one.values[new], self.columns, clock, max_gap)):
                 trace = Trace.joined(stream.monitor.feed(*part) for part in parts)
                 fed = parts[0][0].time.append([table.time for table, _ in parts[1:]])
-                actual = np.concatenate([observed(table, self.reference.fit.target) for table, _ in parts])
+                actual = np.concatenate([observed_values(table, self.reference.fit.target) for table, _ in parts])
                 self.latest[one.id] = Run(fed, actual, trace, np.empty(0, int))
                 stream.keep(fed, trace)
                 stream.monitor.events.trim(stream.episodes, stream.monitor.scorer.open)

@@ -14,6 +14,7 @@ from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import SEASON, TEST, TRAIN, VAL
 from datamodules.threshold import beyond
+from zoo.core.experience import box_of, strangeness
 from zoo.core.forecaster import Forecaster
 from zoo.core.pooling import MOST_ROWS, Pooling, choose_pooling
 from zoo.core.sites import Sites
@@ -29,8 +30,6 @@ FINAL, HELD_OUT = 0, 1
 MOST_DIRECT = 10_000
 SITE_EXAMPLES = 40_000
 """A model that all sites share learns from a random sample of about so many rows."""
-STRANGE = 0.25
-"""In a panel, most of the correction is gone for inputs so many deviations outside those of the fit."""
 NONLINEAR = 0.6
 """A model is nonlinear if it leaves less than this share of the linear path's squared error."""
 
@@ -205,9 +204,7 @@ class Autoregression(Forecaster):
         if pooling == "separate" and not able:
             raise UserError("model.pooling=separate needs the targets among the inputs, and point forecasts. Use auto.")
         if able and self.schema.panel:
-            table = self.series.before_test().measured
-            z = self.input_scaler.encode_array(table.values[:, table.locate(self.schema.inputs)])
-            self.plan["box"] = [z.min(0).tolist(), z.max(0).tolist()]
+            self.plan["box"] = box_of(self, self.series)
         if able and (pooling == "separate" or (pooling == "auto" and self.schema.panel)):
             with torch.no_grad():
                 self.plan["separate"] = plan = choose_pooling(self, self.series, pooling == "separate")
@@ -241,7 +238,8 @@ class Autoregression(Forecaster):
         z = self.linear_path(line, known) + correction
         if "box" in self.plan:
             z = z.lerp(
-                self.regressors(line, known) @ self.linear[self.version], self._strangeness(line, known.shape[1])
+                self.regressors(line, known) @ self.linear[self.version],
+                strangeness(self.plan["box"], line, known.shape[1], self.plan["lags"]),
             )
         z = self.sites.joined(z, len(self.schema.leads))
         if self.separate:
@@ -249,15 +247,6 @@ class Autoregression(Forecaster):
             z, filters = self.separate.blend(z, present, phases, state, self.version)
             own = own | filters
         return self.target_scaler.decode(z), self.sites.gathered(delays | own)
-
-    def _strangeness(self, line: Tensor, steps: int) -> Tensor:
-        """From 0 to 1, [batch, steps, 1]: how far the latest inputs lie outside all that was learned from.
-
-        One series of a panel can outgrow its size many times over. A correction is arbitrary there, and gives way.
-        """
-        low, high = line.new_tensor(self.plan["box"])
-        beyond = torch.maximum(low - line, line - high).amax(2, keepdim=True).clamp(min=0)
-        return 1 - torch.exp(-((embed(beyond, steps, self.plan["lags"]).amax(2, keepdim=True) / STRANGE) ** 2))
 
     def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor | float, State]:
         """What to add to the linear path, [batch, time, leads × targets], and the state that this needs.
