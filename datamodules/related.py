@@ -43,9 +43,7 @@ def load_related(related: Any, main: Dataset, inputs: Sequence[str], options: Ma
             f"data.related has a step of {clocks[1]}, and the data of {clocks[0]}. Give it dates of that step, or set "
             "data.related.resample."
         )
-    columns = table.locate(own)
-    table = replace(table, values=table.values[:, columns], observed=table.observed[:, columns], columns=tuple(names))
-    return _on_weekday(table, main.table)
+    return _on_weekday(table.select(own, names), main.table)
 
 
 def up_to(related: Table, main: Table, last: Any) -> Table | None:

@@ -79,6 +79,11 @@ class Table:
             positions.append(alike[0])
         return positions
 
+    def select(self, names: Sequence[str], called: Sequence[str] | None = None) -> "Table":
+        """A copy of these columns, under these names or the ones that they are to be `called`."""
+        at = self.locate(names)
+        return replace(self, values=self.values[:, at], observed=self.observed[:, at], columns=tuple(called or names))
+
     def take(self, keep: np.ndarray) -> "Table":
         """The rows where the mask `keep` holds, which must be one unbroken stretch of each segment."""
         counts = np.add.reduceat(keep.astype(np.int64), self.bounds[:-1])

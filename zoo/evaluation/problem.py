@@ -48,10 +48,7 @@ class Problem:
             keys["scale"] = "shared"
         self.edges = _checked(plain(keys.pop("threshold")), dataset) if np.ndim(keys.get("threshold", 0)) else None
         self.options = {"outliers": "keep" if self.named else "drop", **keys, "known": known or None, "test_size": 0}
-        table, future = dataset.table, None
-        if known and not dataset.versions:
-            at = table.locate(known)
-            future = replace(table, values=table.values[:, at], observed=table.observed[:, at], columns=known)
+        future = dataset.table.select(known) if known and not dataset.versions else None
         self.dataset = replace(dataset, test_size=test_size, future=future, continuations=None, anomalies=None)
         if horizon is None and "leads" in keys:
             horizon = SeriesData(self.dataset, **self.options).leads[-1]

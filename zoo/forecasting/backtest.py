@@ -17,7 +17,7 @@ from zoo.forecasting.running import Track, rows_up_to, run, spread_spans
 from zoo.forecasting.seen import without_seen_test, without_seen_validation
 from zoo.forecasting.view import View, view
 from zoo.metrics.quantiles import FINE_LEVELS, HUB_LEVELS, ranked_probability_score, weighted_interval_score
-from zoo.uncertainty.distribution import Distribution
+from zoo.uncertainty.distribution import Distribution, are_whole
 
 VALIDATION_ROWS = 100_000
 """Of many series, the first that hold this many validation rows stand for all."""
@@ -96,8 +96,7 @@ def forecast_rows(
     )
     asked = request if model.calibration is not None else None
     views = np.empty((6 + len(asked.quantiles) if asked else 0, *forecasts.forecast.shape))
-    known = truths[(data.part < TEST) & data.own]
-    whole = ~(np.abs(known - known.round()) > 0).any(0)
+    whole = are_whole(truths[(data.part < TEST) & data.own])
     for some, index, forecast, knots in (_direct if leads == schema.leads else _rolled)(model, data, rows, context):
         forecasts.forecast[some, index] = units.at(some).restored(forecast)
         if asked:

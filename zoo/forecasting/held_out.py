@@ -15,6 +15,7 @@ from zoo.forecasting.running import spread_spans
 from zoo.forecasting.view import View
 from zoo.uncertainty.calibration import Calibration, shock_quantiles
 from zoo.uncertainty.copula import Copula
+from zoo.uncertainty.distribution import are_whole
 from zoo.uncertainty.errors import ErrorModel, Volatility, beyond_chance, error_sizes, lasting_size
 from zoo.uncertainty.levels import Bins, dependence_of
 
@@ -116,8 +117,8 @@ def calibrate(model: Calibrated, data: SeriesData) -> Calibration:
         errors = rolled | errors
     else:
         copula = Copula.fit((actual - forecasts[0])[:, None])
-    truths, volatility = data.truths[data.own], [replace(one, own=apart) for one in volatility]
-    steps, whole = sorted(errors), ~(np.abs(truths - truths.round()) > 0).any(0)
+    volatility = [replace(one, own=apart) for one in volatility]
+    steps, whole = sorted(errors), are_whole(data.truths[data.own])
     models = [errors[step] for step in steps]
     return Calibration(steps, models, volatility, copula, shock_quantiles(shocks), whole, nonlinear, loss)
 

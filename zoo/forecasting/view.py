@@ -93,12 +93,12 @@ def shaped(
         usable: The rows from which a series that is new to the model gets its size and its threshold.
         true: The table without its added noise, if it has any.
     """
-    at, count, panel = table.locate(list(names.values())), len(schema.target), schema.panel
-    table = replace(table, values=table.values[:, at], observed=table.observed[:, at], columns=tuple(names))
+    count, panel, theirs = len(schema.target), schema.panel, list(names.values())
+    table = table.select(theirs, list(names))
     targets = np.stack([_column(table, name) for name in schema.target], axis=1)
     units = Units.alike(targets, schema.threshold)
     if panel is not None:
-        basis = table if true is None else replace(table, values=true.values[:, at])
+        basis = table if true is None else true.select(theirs, list(names))
         values = np.stack([_column(basis, name, observed=True) for name in panel.columns], axis=1)
         measures, index = (
             panel.measure(table, np.where(usable[:, None], values, np.nan), schema.rule, count),
@@ -160,8 +160,7 @@ def _add_related(schema: Schema, data: View, whole: Table) -> None:
     assert schema.panel is not None
     if (related := up_to(whole, main, main.time[before].max())) is None:
         return
-    at = related.locate(columns := list(main.columns[: len(main.columns) - len(schema.derived)]))
-    related = replace(related, values=related.values[:, at], observed=related.observed[:, at], columns=tuple(columns))
+    related = related.select(columns := main.columns[: len(main.columns) - len(schema.derived)])
     panel = schema.panel.of_columns([schema.panel.columns.index(name) for name in columns])
     related = _with_derived(schema, _matched(related, main.take(before), panel), np.ones(len(related), dtype=bool))
     actual = observed_values(related, schema.target)

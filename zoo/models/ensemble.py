@@ -31,6 +31,7 @@ from zoo.resources import pretrained
 from zoo.storage.registry import create, load, model_names, stored_class
 from zoo.training.task import stop_at_zero
 from zoo.training.trainer import train_inside
+from zoo.uncertainty.distribution import are_whole
 
 USUAL, FOR_COUNTS, ITS_LEADS = ["ffnn", "lstm", "esn", "linear"], "outbreak-weekly", 13
 POOL_LEVELS, POOL_ROWS = np.array([0.025, 0.1, 0.3, 0.5, 0.7, 0.9, 0.975]), 500
@@ -336,9 +337,8 @@ class Ensemble(Forecaster):
 
 def _weekly_counts(data: SeriesData) -> bool:
     """Whether the task is one for `FOR_COUNTS`: a single target of whole numbers, read by the week, that stops at 0."""
-    known = data.actual[data.part < TEST]
     fits = str(data.table.clock) == "1 week" and data.leads[-1] <= ITS_LEADS and len(data.target) == 1
-    whole = not (np.abs(known - known.round()) > 0).any()
+    whole = bool(are_whole(data.actual[data.part < TEST]).all())
     return fits and data.target[0] in data.inputs and whole and stop_at_zero(data, "auto")[0]
 
 

@@ -63,6 +63,11 @@ class Distribution:
         return np.where(self.whole[..., None], values.round(), values) if self.whole.any() else values
 
 
+def are_whole(values: np.ndarray) -> np.ndarray:
+    """Which columns of [rows, columns] hold only whole numbers, or NaN."""
+    return ~(np.abs(values - values.round()) > 0).any(0)
+
+
 def interpolate(values: np.ndarray, grid: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Values [..., grid] at other points, [..., points]: linear between and beyond those of the grid."""
     left, share = _locate(grid, points)
