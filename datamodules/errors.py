@@ -1,7 +1,7 @@
 """The error that a user's mistake raises, and helpers to word messages."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 
@@ -26,10 +26,24 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> UnknownName:
     folded = {option.casefold(): option for option in names}
     near = [folded[match] for match in get_close_matches(str(name).casefold(), folded, n=3, cutoff=0.6)]
     hint = f" Did you mean {' or '.join(near)}?" if near else ""
-    listed = ", ".join(names[:40]) + (", …" if len(names) > 40 else "")
-    error = UnknownName(f"Unknown {kind} {str(name)!r}.{hint} Valid: {listed}.")
+    error = UnknownName(f"Unknown {kind} {str(name)!r}.{hint} Valid: {listed(names, 40)}.")
     error.name = str(name)
     return error
+
+
+def listed(items: Sequence[object], most: int = 12) -> str:
+    """The first few items, for a message."""
+    return ", ".join(map(str, items[:most])) + (", …" if len(items) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """A count and its noun."""
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
+def shown(time: object) -> str:
+    """A time, for a message."""
+    return str(time).removesuffix(" 00:00:00")
 
 
 def check_choice(key: str, value: object, valid: Iterable[str]) -> None:

@@ -15,7 +15,7 @@ from datamodules.known import load_with_known
 from datamodules.learnable import check_learnable, long_enough
 from datamodules.loading import Data, Names, check_options, is_named
 from datamodules.outliers import DROPPED, RULES, as_missing, find_outliers, report
-from datamodules.panel import are_runs, observed_values
+from datamodules.panel import are_distinct, are_runs, observed_values
 from datamodules.related import load_related
 from datamodules.splits import (
     SEASON,
@@ -245,7 +245,7 @@ class SeriesData(LightningDataModule):
         self.part, many = split(table, self.val_size, test_size), len(series_bounds(table)) > 2
         before = np.where((self.part < TEST)[:, None], observed_values(table, self.target + self.inputs), np.nan)
         runs = not many or self.dataset.continuations is not None or are_runs(table, before)
-        self.distinct = scale == "own" or (scale == "auto" and (self.related is not None or not runs))
+        self.distinct = are_distinct(scale, self.related is not None, runs)
         sizes: Any = test_size
         self.withheld = np.zeros(len(table), dtype=bool)
         if many and (self.distinct or not runs) and table.clock.step is not None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from datamodules.errors import shown
 from datamodules.splits import series_bounds
 from datamodules.table import Table
 
@@ -68,8 +69,7 @@ def report(table: Table, outliers: np.ndarray, consequence: str) -> None:
     cells, words = np.argwhere(outliers), []
     for row, column in cells[:5]:
         series = "" if table.ids is None else f" in {table.ids[table.segment_of(row)]}"
-        time = str(table.time[row]).removesuffix(" 00:00:00")
-        words.append(f"{table.columns[column]} = {table.values[row, column]:g} at {time}{series}")
+        words.append(f"{table.columns[column]} = {table.values[row, column]:g} at {shown(table.time[row])}{series}")
     if words:
         more = f" and {len(cells) - 5:,} more" if len(cells) > 5 else ""
         log.warning(

@@ -53,3 +53,8 @@ def are_runs(table: Table, values: np.ndarray) -> bool:
         return False
     low, high = np.quantile(np.nan_to_num(step_sizes(table, values)), [0.05, 0.95], axis=0)
     return bool((high <= ALIKE * low).any())
+
+
+def are_distinct(scale: str, related: bool, runs: bool) -> bool:
+    """Whether each series has its own scale and threshold, by the key `scale` and what `auto` goes by."""
+    return scale == "own" or (scale == "auto" and (related or not runs))

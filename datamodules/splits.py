@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from datamodules.errors import UserError, check_number
+from datamodules.errors import UserError, check_number, shown
 from datamodules.table import Table
 
 log = logging.getLogger(__name__)
@@ -106,10 +106,6 @@ def separate_in_time(table: Table, test_size: Size) -> tuple[np.ndarray, np.ndar
         "The series' test ranges start at different times. So that none is given away by another series, nothing from "
         "%s on is learned: that withholds %s rows, and %s earlier ones are not tested. With data.test_size=0 all "
         "rows are learned.",
-        *(
-            str(table.time[int(np.argmax(time == start))]).removesuffix(" 00:00:00"),
-            f"{withheld.sum():,}",
-            f"{lost.sum():,}",
-        ),
+        *(shown(table.time[int(np.argmax(time == start))]), f"{withheld.sum():,}", f"{lost.sum():,}"),
     )
     return sizes - np.add.reduceat(lost, bounds[:-1], dtype=np.int64), withheld

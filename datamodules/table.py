@@ -61,6 +61,10 @@ class Table:
         """The rows in each segment."""
         return np.diff(self.bounds)
 
+    def counts(self, rows: np.ndarray) -> np.ndarray:
+        """In how many rows of each segment the mask `rows` holds."""
+        return np.add.reduceat(rows, self.bounds[:-1], dtype=np.int64)
+
     def segment_of(self, rows: np.ndarray) -> np.ndarray:
         """The segment that holds each row."""
         return np.searchsorted(self.bounds, rows, side="right") - 1

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from datamodules.errors import UserError, unknown
+from datamodules.errors import UserError, listed, unknown
 
 _MISSING = (
     "|na|n/a|n.a.|n.a|nan|-nan|nat|<na>|null|(null)|none|nil|\\n|missing|no data|nd|n.d.|n/d"
@@ -151,18 +151,3 @@ def setting(key: str, values: Sequence[object]) -> str:
     items = [str(value) if re.fullmatch(r"[\w.+/ -]*", str(value)) else f'"{value}"' for value in values]
     text = str(values[0]) if len(values) == 1 else f"[{','.join(items)}]"
     return f"data.{key}={text if re.fullmatch(r'[][,0-9A-Za-z_./+-]+', text) else shlex.quote(text)}"
-
-
-def listed(items: Sequence[object], most: int = 12) -> str:
-    """The first few items, for a message."""
-    return ", ".join(map(str, items[:most])) + (", …" if len(items) > most else "")
-
-
-def counted(count: int, noun: str) -> str:
-    """A count and its noun."""
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
-
-
-def shown(time: object) -> str:
-    """A time, for a message."""
-    return str(time).removesuffix(" 00:00:00")

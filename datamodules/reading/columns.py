@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError
-from datamodules.reading.cells import Cells, listed, tidy, varies, words
+from datamodules.errors import UserError, listed
+from datamodules.reading.cells import Cells, tidy, varies, words
 from datamodules.reading.numbers import holds_numbers, is_code
 from datamodules.reading.time.columns import (
     COUNTER,

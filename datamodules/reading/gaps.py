@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.clock import Clock
-from datamodules.errors import UserError
-from datamodules.reading.cells import counted, listed, shown
+from datamodules.errors import UserError, counted, listed, shown
 from datamodules.reading.limits import check_shape
 from datamodules.reading.rows import Rows
 from datamodules.table import Table

@@ -9,8 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from datamodules.errors import UserError
-from datamodules.reading.cells import ABSENT, FLAG, TEXT, Cells, Options, as_text, counted, mostly, sample, setting
+from datamodules.errors import UserError, counted
+from datamodules.reading.cells import ABSENT, FLAG, TEXT, Cells, Options, as_text, mostly, sample, setting
 
 log = logging.getLogger(__name__)
 

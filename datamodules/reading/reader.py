@@ -11,9 +11,9 @@ import pandas as pd
 
 from datamodules.clock import Clock
 from datamodules.dataset import Dataset
-from datamodules.errors import UserError, check_choice, check_number, silenced
+from datamodules.errors import UserError, check_choice, check_number, counted, listed, shown, silenced
 from datamodules.model_calendars import YEARS, calendar_of, let_matplotlib_draw
-from datamodules.reading.cells import Cells, Options, as_text, counted, listed, setting, shown
+from datamodules.reading.cells import Cells, Options, as_text, setting
 from datamodules.reading.columns import choose_values, infer_ids, series_of
 from datamodules.reading.formats import cells_of
 from datamodules.reading.formats.layout import HEAD

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from datamodules.reading.cells import TEXT, Cells, Options, as_text, fold, listed, sample, varies
+from datamodules.errors import listed
+from datamodules.reading.cells import TEXT, Cells, Options, as_text, fold, sample, varies
 from datamodules.reading.numbers import holds_numbers
 from datamodules.reading.time import from_parts
 from datamodules.reading.time.calendars import month_of

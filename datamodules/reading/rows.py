@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from datamodules.clock import Clock
-from datamodules.errors import UserError, check_choice, check_number
+from datamodules.errors import UserError, check_choice, check_number, counted, listed, shown
 from datamodules.model_calendars import calendar_of, elapsed, moved, ordinary
-from datamodules.reading.cells import TEXT, Cells, Options, counted, listed, setting, shown
+from datamodules.reading.cells import TEXT, Cells, Options, setting
 from datamodules.reading.limits import check_shape
 from datamodules.reading.numbers import holds_numbers
 from datamodules.reading.time import parse_time

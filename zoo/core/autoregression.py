@@ -1,25 +1,22 @@
 """The linear path that every learned model shares: a ridge regression on recent inputs and the calendar."""
 
-import math
 from collections.abc import Iterator
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
-from datamodules.splits import SEASON, TEST, TRAIN, VAL
-from datamodules.threshold import beyond
+from zoo.core.examples import Examples, walk
 from zoo.core.experience import box_of, strangeness
 from zoo.core.forecaster import Forecaster
 from zoo.core.pooling import MOST_ROWS, Pooling, choose_pooling
 from zoo.core.sites import Sites
+from zoo.core.sizes import usual_sizes
 from zoo.forecasting.backtest import validation_loss
-from zoo.forecasting.blocks import blocks
 from zoo.forecasting.contract import State
 from zoo.forecasting.view import view
 from zoo.reservoir import Sums
@@ -27,34 +24,8 @@ from zoo.reservoir.readout import solve_readout
 from zoo.training.selection import Candidate, Trials
 
 FINAL, HELD_OUT = 0, 1
-MOST_DIRECT = 10_000
-SITE_EXAMPLES = 40_000
-"""A model that all sites share learns from a random sample of about so many rows."""
 NONLINEAR = 0.6
 """A model is nonlinear if it leaves less than this share of the linear path's squared error."""
-
-
-class Examples(NamedTuple):
-    """A block of training material. Outputs are the encoded targets at every lead, flattened.
-
-    Attributes:
-        rows: Row numbers [batch, time].
-        real: False where a series has ended.
-        fresh: Whether the series start here.
-        line, known: As for `Autoregression.correct`.
-        direct: The linear path's regressors [batch, time, width].
-        outputs: [batch, time, leads × targets].
-        weights: In training and in validation, [2, batch, time]; zero where a row is not used.
-    """
-
-    rows: Tensor
-    real: Tensor
-    fresh: bool
-    line: Tensor
-    known: Tensor
-    direct: Tensor
-    outputs: Tensor
-    weights: Tensor
 
 
 class Autoregression(Forecaster):
@@ -138,29 +109,7 @@ class Autoregression(Forecaster):
 
     def first_plan(self, data: SeriesData) -> dict[str, Any]:
         """The plan for one step ahead."""
-        table, lags = data.table, self.settings.lags
-        longest = int(np.add.reduceat(data.part == TRAIN, table.bounds[:-1], dtype=np.int64).max())
-        if data.val_size == SEASON:  # the final fit has the longer validation range too
-            longest = max(
-                longest, int(0.8 * np.add.reduceat(data.part < TEST, table.bounds[:-1], dtype=np.int64).max())
-            )
-        if lags == "auto":
-            season = table.clock.season or 0
-            wanted = max(16, 2 * season + 1 if season <= 31 else 0)
-            lags = max(1, min(wanted, longest // 4, 128 // self.columns))
-            if len(table.clock.periods) == 3 and 31 < season <= min(longest // 8, 600 // self.columns):
-                lags = season + 2  # a day of short steps, whose edges are too sharp for a few harmonics
-        elif lags >= longest:
-            raise UserError(f"model.lags={lags} needs more than the {longest} training rows. Lower it.")
-        if (width := lags * self.columns) > MOST_DIRECT:
-            raise UserError(
-                f"model.lags={lags} gives {width:,} regressors, which would need {48 * width**2 / 1e9:.0f} GB; "
-                f"the limit is {MOST_DIRECT:,}. Lower it."
-            )
-        pairs = [
-            min(self.settings.harmonics, math.ceil(period / 2) - 1) if longest >= 2 * period else 0
-            for period in table.clock.periods
-        ]
+        lags, pairs = usual_sizes(data, self.columns, self.settings.lags, self.settings.harmonics)
         noise = 0.0 if self.settings.train_noise == "auto" else self.settings.train_noise
         return {"lags": lags, "harmonics": pairs, "reach": lags - 1, "warmup": lags, "train_noise": noise}
 
@@ -330,44 +279,7 @@ class Autoregression(Forecaster):
 
     def examples(self, data: SeriesData, shared: bool = False) -> Iterator[Examples]:
         """Walk through all that precedes the test range. With `shared`, each rank weights its own rows only."""
-        data = view(self.schema, data)
-        table, leads = data.measured, torch.tensor(self.schema.leads)
-        features, origins = self.schema.features(table), self._origins(data)
-        role, actual = torch.from_numpy(origins), torch.from_numpy(data.actual)
-        extreme = torch.from_numpy(beyond(data.truths, data.units.threshold, data.tail).any(1))
-        rank, ranks = self.ranks if shared else (0, 1)
-        state, sites, generator = None, self.sites, torch.Generator().manual_seed(self.settings.seed)
-        most = self.plan.get("examples", SITE_EXAMPLES)
-        kept = 1.0 if sites.index is None else most / (sites.count * np.sum(origins >= TRAIN))
-        for rows, real, fresh in blocks(table.bounds, origins >= TRAIN, sites.count * (self.width + 4 * self.outputs)):
-            line, known, state = self.delay(
-                self._noisy(features[rows].to(self.device), generator), None if fresh else state
-            )
-            used = real & (role[rows] >= TRAIN)
-            ahead = torch.where(used[..., None], rows[..., None] + leads, rows[..., None])
-            outputs = sites.own(self.target_scaler.encode(actual[ahead].to(self.device))).nan_to_num()
-            weight = (used & (rows % ranks == rank)) * (1 + self.settings.tail_weight * extreme[ahead].any(2))
-            weight = weight * torch.from_numpy(data.weights[rows.numpy()])
-            weights = torch.stack([sites.shared(weight * (role[rows] == part)) for part in (TRAIN, VAL)])
-            if kept < 1:
-                weights *= torch.rand(weights.shape[1:], generator=generator) < kept
-            yield Examples(rows, real, fresh, line, known, self.regressors(line, known), outputs, weights.to(outputs))
-
-    def _noisy(self, features: Tensor, generator: torch.Generator) -> Tensor:
-        if not (share := self.plan.get("train_noise")):
-            return features
-        values, phases = features.tensor_split([len(self.schema.inputs)], dim=2)
-        noise = share * torch.randn(values.shape, generator=generator, dtype=torch.float64).to(values)
-        return torch.cat([self.input_scaler.decode(self.input_scaler.encode(values) + noise), phases], 2)
-
-    def _origins(self, data: SeriesData) -> np.ndarray:
-        """`SeriesData.origins` without the test range, and without the warm-up of each segment."""
-        origins, bounds = data.origins(), data.table.bounds
-        origins[origins == TEST] = -1
-        lengths = np.add.reduceat(origins >= TRAIN, bounds[:-1], dtype=np.int64)
-        for start, skipped in zip(bounds[:-1], np.minimum(self.plan["warmup"], lengths // 6), strict=True):
-            origins[start : start + skipped] = -1
-        return origins
+        return walk(self, view(self.schema, data), *(self.ranks if shared else (0, 1)))
 
 
 def embed(line: Tensor, steps: int, count: int, spacing: int = 1) -> Tensor:

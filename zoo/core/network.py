@@ -15,6 +15,7 @@ from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression, embed
 from zoo.core.descent import Descent
 from zoo.core.search import search
 from zoo.core.smoothness import ROWS, Smoothness
+from zoo.core.trust import trusted_share
 from zoo.forecasting.backtest import VALIDATION_ROWS
 from zoo.forecasting.blocks import blocks, windows
 from zoo.forecasting.calibrated import Knots
@@ -190,10 +191,10 @@ class Network(Descent, Autoregression):
         return self.validation_loss() if self.network["head"].get_parameter("weight").any() else math.inf
 
     def conclude(self) -> None:
-        """Keep as much of the correction as the validation range can vouch for.
+        """Keep as much of the correction as the validation range can vouch for, and at least `LEAST_TRUST`.
 
-        A relative gain of 2/√rows over the linear path can be luck, so a gain g keeps the share g / (g + 2/√rows), and
-        at least `LEAST_TRUST`. The rest of the weight goes to the linear path refitted on both ranges.
+        A relative gain of 2/√rows over the linear path can be luck. The rest of the weight goes to the linear path
+        refitted on both ranges.
         """
         if self.pinball:  # its quantiles were learned around the whole correction
             self.linear[FINAL] = self.linear[HELD_OUT]
@@ -202,8 +203,8 @@ class Network(Descent, Autoregression):
         linear = float(
             weights @ self.training_set.residual.square().mean(1) / weights.sum() * self.spread.square().mean()
         )
-        gain = max(0.0, linear / (self.validation_loss() + 1e-300) - 1)
-        trust = max(LEAST_TRUST, gain / (gain + 2 * self._validated.sum() ** -0.5))
+        gain = linear / (self.validation_loss() + 1e-300) - 1
+        trust = max(LEAST_TRUST, trusted_share(gain, 2 * self._validated.sum() ** -0.5))
         self.spread *= trust
         self.linear[FINAL].lerp_(self.linear[HELD_OUT], trust)
 

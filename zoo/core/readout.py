@@ -11,8 +11,10 @@ from torch.nn.functional import pad
 
 from datamodules.module import SeriesData
 from datamodules.splits import TRAIN, VAL
-from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression, Examples
+from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression
+from zoo.core.examples import Examples
 from zoo.core.search import NOISES, search
+from zoo.core.trust import trusted_share
 from zoo.forecasting.contract import Noise, State
 from zoo.reservoir import Ridge, Sums, polynomial
 from zoo.reservoir.factor import ROUNDING, Factor, OrthogonalRidge
@@ -93,7 +95,9 @@ class LinearReadout(Autoregression):
             solved, self.plan["freedom"] = fit.weights.to(self.linear), self.plan["freedom"] + fit.freedom
             self.readout = torch.stack([solved[FINAL, :, : self.outputs], solved[HELD_OUT, :, held_out]])
             if self.schema.panel and self.schema.step is not None and fit.loss:
-                self.readout *= _trust(self.plan["linear_loss"] / fit.loss - 1, data)
+                # The series share their luck, so the evidence is the number of validation times, not that of the rows.
+                times = data.table.time[data.part == VAL].nunique()
+                self.readout *= trusted_share(self.plan["linear_loss"] / fit.loss - 1, times**-0.5)
 
     @property
     def linear_penalty(self) -> float | str:
@@ -227,12 +231,3 @@ class LinearReadout(Autoregression):
             return None
         (weight, fed, noise, floor), history = feedback, line[:, -self.plan["lags"] :]
         return polynomial.closed_loop(history, future, weight, *features, fed, noise, floor)
-
-
-def _trust(gain: float, data: SeriesData) -> float:
-    """The share of a panel's readout that its relative gain over the linear path vouches for.
-
-    The series share their luck, so the evidence is the number of validation times, and not that of the rows.
-    """
-    gain = max(gain, 0.0)
-    return gain / (gain + data.table.time[data.part == VAL].nunique() ** -0.5)

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 from datamodules.errors import UserError, check_choice, unknown
 from datamodules.table import Table
 from zoo.core.forecaster import Forecaster
+from zoo.models.seasonal import spans_two_seasons
 from zoo.resources import pretrained
 from zoo.storage.registry import create, default_settings, load, model_class, model_names
 
@@ -54,8 +55,7 @@ def baselines_for(table: Table, names: str | Sequence[str] | None) -> dict[str, 
     names = BASELINES[:3] if names is None else names.split(",") if isinstance(names, str) else as_entries(names)
     for name in names:
         check_choice("baseline", name, BASELINES)
-    seasonal = table.clock.season is not None and table.clock.season <= int(table.lengths.max()) // 2
-    return {name: create(name) for name in (FLAT, *names) if seasonal or name != "seasonal" or given}
+    return {name: create(name) for name in (FLAT, *names) if given or name != "seasonal" or spans_two_seasons(table)}
 
 
 def _entrant(entry: Entry, settings: Mapping[str, Any], seed: int) -> tuple[str, list[str], Forecaster]:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError
-from datamodules.reading.cells import listed
+from datamodules.errors import UserError, listed
 
 if TYPE_CHECKING:
     from zoo.evaluation.backtest import Backtest

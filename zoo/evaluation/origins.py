@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from datamodules.dataset import Dataset
-from datamodules.errors import UserError, check_number
+from datamodules.errors import UserError, check_number, counted, shown
 from datamodules.model_calendars import calendar_of
 from datamodules.outliers import find_outliers
 from datamodules.panel import observed_values, series_index, series_names
-from datamodules.reading.cells import counted, shown
 from datamodules.splits import TEST, series_bounds, split
 from datamodules.table import Table
 

@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from datamodules.dataset import Dataset
-from datamodules.errors import UserError
+from datamodules.errors import UserError, shown
 from datamodules.module import SeriesData
 from datamodules.panel import series_index, series_names
-from datamodules.reading.cells import shown
 from zoo.core.forecaster import Forecaster
 from zoo.evaluation.origins import Pass, last_rows
 from zoo.forecasting.forecasts import Request

@@ -19,6 +19,7 @@ from zoo.forecasting.forecasts import Forecasts, Request
 from zoo.forecasting.seen import without_seen_test
 from zoo.forecasting.view import view
 from zoo.metrics.significance import diebold_mariano
+from zoo.models.seasonal import spans_two_seasons
 from zoo.storage.registry import create
 from zoo.training.trainer import train
 
@@ -48,9 +49,9 @@ class Evaluation:
 def fit_baselines(data: SeriesData) -> dict[str, Forecaster]:
     """The last value and the linear model; the value a season ago, where the data spans two; and the nearest analogue,
     where the series repeats itself closely enough to beat the last value by far."""
-    season = data.table.clock.season
-    seasonal = season is not None and season <= int(data.table.lengths.max()) // 2
-    baselines = {name: create(name) for name in ("persistence", *["seasonal"] * seasonal, "linear")}
+    baselines = {
+        name: create(name) for name in ("persistence", *["seasonal"] * spans_two_seasons(data.table), "linear")
+    }
     if {*data.target} <= {*data.inputs} and not data.distinct and np.sum(data.part == TRAIN) >= ANALOGUE_ROWS:
         (analogue := create("analogue")).calibrates = False
         analogue.bind(data.first_series(ANALOGUE_ROWS, VAL))

@@ -13,13 +13,12 @@ import pandas as pd
 from tqdm import tqdm
 
 from datamodules.dataset import Dataset
-from datamodules.errors import UserError, check_number, silenced, unknown
+from datamodules.errors import UserError, check_number, shown, silenced
 from datamodules.keys import TASK_KEYS
 from datamodules.loading import Data, option_keys
 from datamodules.module import SeriesData
 from datamodules.outliers import as_missing, find_outliers
-from datamodules.panel import are_runs, observed_values, series_index, series_names
-from datamodules.reading.cells import shown
+from datamodules.panel import are_distinct, are_runs, observed_values, series_index, series_names
 from datamodules.storage import atomic
 from datamodules.threshold import resolve_threshold
 from zoo.core.forecaster import Forecaster
@@ -34,6 +33,7 @@ from zoo.forecasting.prediction import MOST_UNCERTAIN_STEPS
 from zoo.metrics.quantiles import HUB_LEVELS
 from zoo.parallel import Workers
 from zoo.plain import plain
+from zoo.storage.registry import take_settings
 from zoo.training.trainer import trainer_options
 
 log = logging.getLogger(__name__)
@@ -81,9 +81,7 @@ def backtest(
     """
     entries, workers = as_entries(model), Workers(jobs, cluster)
     own, others = setting_keys(entries), [*TASK_KEYS, *option_keys(data)]
-    for key in settings.keys() - {*own, *others}:
-        raise unknown("setting", key, dict.fromkeys([*own, *others]))
-    models = entrants(entries, {key: settings.pop(key) for key in own if key in settings}, seed)
+    models = entrants(entries, take_settings(settings, own, others), seed)
     keys = {"start": start, "end": end, "step": step, "refit": refit, "level": level, "quantiles": quantiles}
     return Rolling(models, Problem(data, settings, horizon), baselines=baselines, trainer=trainer, **keys).run(workers)
 
@@ -204,7 +202,7 @@ class Rolling:
             if self.options["outliers"] == "drop":
                 table = as_missing(table, find_outliers(table, table.locate(dataset.target)))
             values, numbers = observed_values(table, dataset.target), series.get_indexer(pd.Index(series_names(table)))
-            own = scale == "own" or (scale == "auto" and ("related" in self.options or not are_runs(table, values)))
+            own = are_distinct(scale, "related" in self.options, are_runs(table, values))
             edges = resolve_threshold(self.rule, self.tail, values, series_index(table) if own else None)[0]
             found[numbers] = np.where(np.isnan(found[numbers]), edges, found[numbers])
         return found

@@ -1,7 +1,6 @@
 """One sentence on how far a model's forecasts can be trusted."""
 
-from datamodules.errors import UserError
-from datamodules.reading.cells import counted, shown
+from datamodules.errors import UserError, counted, shown
 from zoo.core.forecaster import Forecaster
 from zoo.evaluation.entrants import FLAT
 from zoo.evaluation.problem import Problem

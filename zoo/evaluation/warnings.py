@@ -135,7 +135,7 @@ def _base_rate(data: SeriesData, past: np.ndarray, happened: np.ndarray, rows: n
     `past` and `happened` are [all rows, targets, horizons], and the result is [rows, targets, horizons].
     """
     table, slots = data.table, 72
-    longest = np.add.reduceat(data.part < TEST, table.bounds[:-1], dtype=np.int64).max()
+    longest = table.counts(data.part < TEST).max()
     cycles = [i for i, period in enumerate(table.clock.periods) if longest >= 2 * period]
     slot = (table.clock.phases(table.time)[:, cycles[-1]] * slots).astype(int) if cycles else np.zeros(len(table), int)
     apart = np.abs((np.arange(slots)[:, None] - np.arange(slots) + slots / 2) % slots - slots / 2) / slots

@@ -126,7 +126,7 @@ def calibrate(model: Calibrated, data: SeriesData) -> Calibration:
 def _evidence(data: View) -> View:
     """Related series err in their own way, so they only stand in for a validation range that has not seen a season."""
     own = data.rows(np.array(data.own))
-    validated = np.add.reduceat(own.part == VAL, own.table.bounds[:-1], dtype=np.int64)
+    validated = own.table.counts(own.part == VAL)
     return own if validated.max() >= cycle_of(data.table) and validated.sum() >= OWN_ROWS else data
 
 

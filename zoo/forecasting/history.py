@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from datamodules.dataset import Dataset
-from datamodules.errors import UnknownName, UserError, check_choice
+from datamodules.errors import UnknownName, UserError, check_choice, shown
 from datamodules.known import with_future
 from datamodules.loading import Data, Names, as_names, is_named, load
 from datamodules.outliers import DROPPED, RULES, as_missing, find_outliers, report
 from datamodules.panel import observed_values, series_index
-from datamodules.reading.cells import shown
 from datamodules.splits import series_bounds
 from datamodules.table import Table
 from zoo.forecasting.contract import SequenceMap

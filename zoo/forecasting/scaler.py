@@ -75,9 +75,6 @@ class Scaler(nn.Module):
     def encode_array(self, values: np.ndarray) -> np.ndarray:
         return self.encode(torch.from_numpy(values).to(self.mean.device)).cpu().numpy()
 
-    def decode_array(self, z: np.ndarray) -> np.ndarray:
-        return self.decode(torch.from_numpy(z).to(self.mean.device)).cpu().numpy()
-
     @property
     def encoded_floor(self) -> Tensor:
         """The lowest z of each column: −inf where there is none."""

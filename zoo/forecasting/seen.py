@@ -52,7 +52,7 @@ def fingerprint(data: SeriesData) -> Fingerprint:
     ends, owner = wanted[kept], segment[wanted[kept]]
     before = np.where(np.diff(owner, prepend=-1) > 0, age[ends], np.diff(ends, prepend=0))
     after = np.where(np.diff(owner, append=-1) != 0, left[ends], np.diff(ends, append=0))
-    trained = np.add.reduceat(data.part == TRAIN, table.bounds[:-1], dtype=np.int64)[owner] - 1 - age[ends]
+    trained = table.counts(data.part == TRAIN)[owner] - 1 - age[ends]
     anchors = np.stack([hashes[kept], lengths[kept], before, after, np.minimum(after, trained)], axis=1)
     return {"target": target, "grain": grain, "anchors": torch.from_numpy(anchors)}
 

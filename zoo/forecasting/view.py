@@ -4,25 +4,23 @@ related series after its own."""
 import copy
 import logging
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import gmean
 
 from datamodules.module import SeriesData
-from datamodules.panel import observed_values, series_index, series_means, step_sizes
+from datamodules.panel import observed_values, series_index, step_sizes
 from datamodules.related import up_to
-from datamodules.splits import SEASON, TEST, cycle_of, split
+from datamodules.splits import SEASON, TEST, split
 from datamodules.table import Table
 from zoo.forecasting.derived import derive
-from zoo.forecasting.panel import Panel, Units
+from zoo.forecasting.panel import Units
+from zoo.forecasting.related import matched, stacked
 from zoo.forecasting.schema import Schema
 
 log = logging.getLogger(__name__)
 
-FLOOR = 0.05
-"""The quantile that is a series' floor."""
 WEIGHTS = 4.0
 """For its noise, a series counts at most so many times more, or less, than a typical one."""
 
@@ -162,7 +160,7 @@ def _add_related(schema: Schema, data: View, whole: Table) -> None:
         return
     related = related.select(columns := main.columns[: len(main.columns) - len(schema.derived)])
     panel = schema.panel.of_columns([schema.panel.columns.index(name) for name in columns])
-    related = _with_derived(schema, _matched(related, main.take(before), panel), np.ones(len(related), dtype=bool))
+    related = _with_derived(schema, matched(related, main.take(before), panel), np.ones(len(related), dtype=bool))
     actual = observed_values(related, schema.target)
     lengthened = data.val_size in (0.2, SEASON)
     data.part = np.r_[data.part, split(related, SEASON if lengthened else 0.2, 0)]
@@ -172,55 +170,5 @@ def _add_related(schema: Schema, data: View, whole: Table) -> None:
     )
     data.withheld = np.zeros(len(data.own), dtype=bool)
     data.units = Units(*(np.r_[one, other] for one, other in zip(data.units, theirs, strict=True)))
-    same, data.table = data.measured is main, _stacked(main, related)
-    data.measured = data.table if same else _stacked(data.measured, related)
-
-
-def _matched(related: Table, main: Table, panel: Panel) -> Table:
-    """Each related series at the typical size. One that stands on a higher floor than the data is lowered to it."""
-    values, index = related.values.copy(), series_index(related)
-    for i, name in enumerate(related.columns):
-        x = related.values[:, [i]]
-        if np.isinf(panel.tolerance[i]) and np.isin(x, (0, 1)).all():
-            continue
-        mean = series_means(related, x)[index]
-        if panel.signed[i]:
-            step = np.nan_to_num(step_sizes(related, x))[index]
-            values[:, [i]] = panel.mean[i] + (x - mean) * panel.size[i] / np.where(step > 0, step, 1)
-            continue
-        ours, theirs = (_floor_share(one, name) for one in (main, related))
-        lowered = theirs > ours + 2 * FLOOR
-        x = (x - _floors(related, x[:, 0])[:, None] if lowered else x).clip(0)
-        mean, floor = series_means(related, x)[index], ours * lowered
-        values[:, [i]] = panel.size[i] * (floor + (1 - floor) * x / np.where(mean > 0, mean, 1))
-    return replace(related, values=values)
-
-
-def _floor_share(table: Table, name: str) -> float:
-    """The floor of a typical series, over its mean."""
-    groups = pd.Series(_column(table, name)).groupby(series_index(table))
-    return float(np.nan_to_num((groups.quantile(FLOOR) / groups.mean()).median()))
-
-
-def _floors(table: Table, values: np.ndarray) -> np.ndarray:
-    """At each row, over the cycle around it, since reporting drifts over the years."""
-    groups, cycle = pd.Series(values).groupby(table.segment_of(np.arange(len(table)))), cycle_of(table)
-    floors = groups.rolling(cycle, 1, center=True).quantile(FLOOR) if cycle else groups.transform("quantile", FLOOR)
-    return floors.to_numpy()
-
-
-def _stacked(main: Table, related: Table) -> Table:
-    time: Any = related.time
-    if main.clock.step is None or related.clock.step is None:
-        time = main.time[:1].repeat(len(related))
-    elif isinstance(main.time, pd.DatetimeIndex):
-        time = time.tz_localize(None).tz_localize(main.time.tz, np.ones(len(time), bool), "shift_forward")
-    own, theirs = (one.ids or ("",) * len(one.lengths) for one in (main, related))
-    return replace(
-        main,
-        values=np.r_[main.values, related.values],
-        observed=np.r_[main.observed, related.observed],
-        time=main.time.append(time),
-        bounds=np.r_[main.bounds, len(main) + related.bounds[1:]],
-        ids=(*own, *(f"related {name}" for name in theirs)),
-    )
+    same, data.table = data.measured is main, stacked(main, related)
+    data.measured = data.table if same else stacked(data.measured, related)

@@ -24,7 +24,8 @@ from zoo.forecasting.forecasts import Forecasts
 from zoo.forecasting.running import Track
 from zoo.forecasting.seen import seen_rows, without_seen_validation
 from zoo.forecasting.view import View
-from zoo.models.parts.simplex import follow, pinball_weights, squared_weights
+from zoo.models.parts import online
+from zoo.models.parts.simplex import pinball_weights, squared_weights
 from zoo.models.scalefree import ScaleFree
 from zoo.reservoir.threads import wants_gradient
 from zoo.resources import pretrained
@@ -175,7 +176,8 @@ class Ensemble(Forecaster):
         actual = np.concatenate([block.actual for block in held[0]])
         if self.settings.weighting != "uniform":
             self.weights = torch.from_numpy(self._fit(forecasts, actual, self.settings.shrinkage)).to(self.device)
-        self._set_rates(forecasts, actual)
+        rates = online.step_sizes(forecasts, actual, self.weights.numpy(force=True), self.schema.leads, self._quantile)
+        self.rates = torch.from_numpy(rates).to(self.device)
 
     def finish(self) -> None:
         super().finish()
@@ -247,20 +249,16 @@ class Ensemble(Forecaster):
             return (forecasts * self.weights).sum(4), after
         if wants_gradient(inputs):
             raise UserError("The online rule has no gradient. Fit with model.weighting=learned.")
-        batch, leads = len(inputs), self.schema.leads
-        if state is None:
-            pending = forecasts.new_full((batch, *self.rates.shape, leads[-1], len(self.members) + 1), torch.nan)
-            state = {"weights": self.weights.expand(batch, -1, -1, -1), "pending": pending}
-        weights, waiting = (state[key].numpy(force=True).copy() for key in ("weights", "pending"))
-        made, actual = forecasts.numpy(force=True), inputs[..., self.schema.fed].double().numpy(force=True)
-        quantile = self.settings.quantile if self.settings.loss == "pinball" else np.nan
-        blends, rates = np.empty(made.shape[:4]), self.rates.tolist()
-        for b, i, k in product(range(batch), *map(range, self.rates.shape)):
-            members, truth = made[b, :, i, k].copy(), actual[b, :, k].copy()
-            own = weights[b, i, k], waiting[b, i, k, : leads[i]]
-            blends[b, :, i, k] = follow(members, truth, own[0], own[1], rates[i][k], quantile)
-        outputs, *kept = (torch.from_numpy(array).to(inputs.device) for array in (blends, weights, waiting))
-        return outputs, after | dict(zip(("weights", "pending"), kept, strict=True))
+        actual = inputs[..., self.schema.fed].double()
+        blends, own = online.blend(
+            forecasts, actual, self.weights, self.rates, self.schema.leads, self._quantile, state
+        )
+        return blends, after | own
+
+    @property
+    def _quantile(self) -> float:
+        """That of the pinball loss, or NaN for the squared loss."""
+        return self.settings.quantile if self.settings.loss == "pinball" else np.nan
 
     def diagnostics(self, data: SeriesData) -> dict[str, float]:
         """Each member's weight and error, and the error of the oracle, whose weights are fitted on the test range."""
@@ -325,14 +323,6 @@ class Ensemble(Forecaster):
                     rows / (rows + shrinkage) * (pinball_weights(x, y, self.settings.quantile) - weights[i, k])
                 )
         return weights
-
-    def _set_rates(self, forecasts: np.ndarray, actual: np.ndarray) -> None:
-        """The step size that minimises the regret bound over a stretch like the held-out one."""
-        blend = (forecasts * self.weights.numpy(force=True)).sum(3, keepdims=True)
-        error = blend - actual[:, None, :, None]
-        slope = 2 * error if self.settings.loss == "squared" else (error > 0) - self.settings.quantile
-        total = np.nansum(np.square(slope * (forecasts - blend)), axis=(0, 3)) * np.array(self.schema.leads)[:, None]
-        self.rates = torch.from_numpy(np.sqrt(2 / np.where(total > 0, total, np.inf))).to(self.device)
 
 
 def _weekly_counts(data: SeriesData) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import VAL
-from zoo.core.autoregression import Examples
+from zoo.core.examples import Examples
 from zoo.core.readout import Feedback, LinearReadout
 from zoo.core.smoothness import Smoothness
 from zoo.forecasting.contract import State

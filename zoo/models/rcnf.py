@@ -10,8 +10,8 @@ from torch import Tensor
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import TEST, TRAIN, VAL
-from zoo.core.autoregression import Examples
 from zoo.core.descent import Descent
+from zoo.core.examples import Examples, fitted_origins
 from zoo.forecasting.calibrated import Knots
 from zoo.forecasting.contract import Noise, State
 from zoo.forecasting.running import LEAST_PAST, Track, run
@@ -90,7 +90,7 @@ class RCNF(Descent, ESN):
         """
         plan, table = super().first_plan(data), data.measured
         if self.settings.leak == "auto":
-            longest = np.add.reduceat(data.part == TRAIN, table.bounds[:-1], dtype=np.int64).max()
+            longest = table.counts(data.part == TRAIN).max()
             plan["leak"] = [float(np.clip(10 / longest, 0.005, 0.1)), 1.0]
         if self.settings.lags != "auto":
             return plan
@@ -216,14 +216,14 @@ class RCNF(Descent, ESN):
         return torch.cat([self.network.scale(torch.full((len(x),), lead, device=self.device), x) for x in pieces])
 
     def _roles(self, data: SeriesData, part: int) -> np.ndarray:
-        return data.origins() if part == TEST else self._origins(data)
+        return data.origins() if part == TEST else fitted_origins(self, data)
 
     @torch.no_grad()
     def _errors(self, data: SeriesData, part: int) -> Errors:
         """The errors in one range. Of too many, those of series that are spread evenly over the data."""
         table, leads, origins = data.measured, np.array(self.schema.leads), self._roles(data, part) == part
         most, total = MOST_ERRORS // len(leads), int(origins.sum())
-        counts = np.add.reduceat(origins, table.bounds[:-1], dtype=np.int64)
+        counts = table.counts(origins)
         skipped = np.flatnonzero(counts)[np.arange(np.count_nonzero(counts)) % max(1, total // most) > 0]
         origins &= ~np.isin(np.arange(len(counts)), skipped).repeat(table.lengths)
         rows, features = np.flatnonzero(origins), self.schema.features(table)

@@ -14,6 +14,7 @@ from datamodules.panel import series_names
 from datamodules.splits import TRAIN, VAL
 from zoo.core.descent import Descent
 from zoo.core.network import MEDIAN, QUANTILES
+from zoo.core.trust import trusted_share
 from zoo.forecasting.calibrated import Knots
 from zoo.forecasting.contract import Noise, State
 from zoo.forecasting.derived import Derived
@@ -242,7 +243,7 @@ class ScaleFree(Descent):
         """
         if "start" in self._progress:
             gain = self._progress["first"] / (self._progress["loss"] + 1e-300) - 1
-            losses, trust = self._losses_by_share(), gain / (gain + 2 * len(self._scored) ** -0.5)
+            losses, trust = self._losses_by_share(), trusted_share(gain, 2 * len(self._scored) ** -0.5)
             self._go_back(self._progress["best"], trust * min(losses, key=losses.__getitem__))
         scores = []
         for some in np.array_split(self.training_set.origins([TRAIN, VAL], SCORED), SCORED // CHUNK):

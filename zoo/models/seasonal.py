@@ -10,6 +10,7 @@ from torch import Tensor
 from datamodules.errors import UserError, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import TRAIN
+from datamodules.table import Table
 from zoo.core.forecaster import Forecaster
 from zoo.forecasting.contract import State
 
@@ -68,3 +69,8 @@ def _best_season(data: SeriesData) -> int:
     season = int(lags[np.argmax(dips & close)])
     log.info("The time step implies no season; using %d steps, which fits best. model.season sets it.", season)
     return season
+
+
+def spans_two_seasons(table: Table) -> bool:
+    """Whether the value a season ago is a fair baseline."""
+    return table.clock.season is not None and table.clock.season <= int(table.lengths.max()) // 2

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import pkgutil
+from collections.abc import Collection
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -48,6 +49,13 @@ def check_settings(cls: type[Forecaster], settings: dict[str, Any]) -> None:
     valid = default_settings(cls)
     for key in settings.keys() - valid.keys():
         raise unknown(f"key for model={cls.name}", f"model.{key}", [f"model.{one}" for one in valid])
+
+
+def take_settings(settings: dict[str, Any], own: Collection[str], others: Collection[str]) -> dict[str, Any]:
+    """Take a model's `own` keys out of the settings of a call from Python. The rest must be among the `others`."""
+    for key in settings.keys() - {*own, *others}:
+        raise unknown("setting", key, dict.fromkeys([*own, *others]))
+    return {key: settings.pop(key) for key in own if key in settings}
 
 
 def create(name: str, **settings: Any) -> Forecaster:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from pytorch_lightning import Callback
 
-from datamodules.errors import UserError, unknown
+from datamodules.errors import UserError
 from datamodules.keys import TASK_KEYS
 from datamodules.loading import Data, is_named, option_keys
 from datamodules.module import SeriesData
-from zoo.storage.registry import default_settings, model_class
+from zoo.storage.registry import default_settings, model_class, take_settings
 from zoo.training.trainer import OBJECTS, train
 
 if TYPE_CHECKING:
@@ -42,9 +42,7 @@ def fit(
     cls = model_class(model) if isinstance(model, str) else type(model)
     own = default_settings(cls)
     others = [] if isinstance(data, SeriesData) else [*TASK_KEYS, *option_keys(data)]
-    for key in settings.keys() - {*own, *others}:
-        raise unknown("setting", key, dict.fromkeys([*own, *others]))
-    for_model = {key: settings.pop(key) for key in own if key in settings}
+    for_model = take_settings(settings, own, others)
     if isinstance(model, str):
         model = cls(**for_model)
     elif model.bound:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from datamodules.dataset import Dataset
-from datamodules.errors import UserError, check_choice, check_number, unknown
+from datamodules.errors import UserError, check_choice, check_number
 from datamodules.loading import Data, load, option_keys
 from zoo.parallel import Workers
 from zoo.plain import plain
-from zoo.storage.registry import default_settings, model_class
+from zoo.storage.registry import default_settings, model_class, take_settings
 from zoo.transitions.committee import Committee, Question, member_settings
 from zoo.transitions.drift import Given
 from zoo.transitions.indicators import early_warnings
@@ -111,9 +111,7 @@ def transition(
         settings: The `model.*` and `data.*` keys without their prefix, such as `units=300` or `target="x"`.
     """
     own, others = default_settings(model_class(model)), ["target", *option_keys(data)]
-    for key in settings.keys() - {*own, *others}:
-        raise unknown("setting", key, dict.fromkeys([*own, *others]))
-    for_model = member_settings(model) | {key: settings.pop(key) for key in own if key in settings}
+    for_model = member_settings(model) | take_settings(settings, own, others)
     keys = plain({"members": members, "paths": paths, "rule": rule, "noise": noise, "seed": seed})
     committee = Committee(model, for_model, **keys, workers=Workers(plain(jobs), cluster))
     dataset = load(data, **with_driver(settings, driver, data))

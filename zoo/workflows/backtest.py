@@ -6,9 +6,8 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from datamodules.errors import UserError
+from datamodules.errors import UserError, counted, shown
 from datamodules.reading import write_csv
-from datamodules.reading.cells import counted, shown
 from zoo.evaluation.backtest import Backtest
 from zoo.evaluation.entrants import as_entries, entrants
 from zoo.evaluation.hub import to_hub

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError
-from datamodules.reading.cells import Cells, Options, distinct, fold, listed
+from datamodules.errors import UserError, listed
+from datamodules.reading.cells import Cells, Options, distinct, fold
 from datamodules.reading.limits import check_shape
 from datamodules.reading.reshape import times_across
 from datamodules.reading.time.dates import holds_dates

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from datamodules.errors import UserError
-from datamodules.reading.cells import ABSENT, FLAG, MISSING, Options, counted, fold, to_pandas
+from datamodules.errors import UserError, counted
+from datamodules.reading.cells import ABSENT, FLAG, MISSING, Options, fold, to_pandas
 from datamodules.reading.limits import check_shape
 from datamodules.reading.reshape import times_across
 from datamodules.reading.time.dates import is_date

@@ -11,8 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from datamodules.errors import UserError
-from datamodules.reading.cells import Cells, Options, counted, distinct, to_pandas
+from datamodules.errors import UserError, counted
+from datamodules.reading.cells import Cells, Options, distinct, to_pandas
 from datamodules.reading.formats import layout as rules
 from datamodules.reading.formats.layout import HEAD, Layout, Row, is_comment, kind, report, trimmed
 from datamodules.reading.limits import check_shape

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from datamodules.errors import UserError, unknown
+from datamodules.errors import UserError, listed, unknown
 from datamodules.reading import limits
-from datamodules.reading.cells import Cells, Options, fold, listed
+from datamodules.reading.cells import Cells, Options, fold
 from datamodules.reading.formats.layout import HEAD, kind, trimmed
 from datamodules.reading.formats.text import read_text
 

@@ -9,9 +9,9 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError, unknown
+from datamodules.errors import UserError, listed, shown, unknown
 from datamodules.model_calendars import YEARS, calendar_of, in_calendar, moved, ordinary
-from datamodules.reading.cells import TEXT, Cells, Options, as_text, listed, sample, shown, words
+from datamodules.reading.cells import TEXT, Cells, Options, as_text, sample, words
 from datamodules.reading.numbers import holds_numbers, parse_numbers
 from datamodules.reading.time import calendars, columns
 from datamodules.reading.time.columns import DATE_WORDS, part_named

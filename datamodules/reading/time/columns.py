@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError
-from datamodules.reading.cells import Cells, as_text, listed, mostly, sample, varies, words
+from datamodules.errors import UserError, listed
+from datamodules.reading.cells import Cells, as_text, mostly, sample, varies, words
 from datamodules.reading.numbers import holds_numbers
 from datamodules.reading.time.calendars import month_of
 from datamodules.reading.time.dates import TIME_OF_DAY, holds_dates

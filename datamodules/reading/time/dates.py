@@ -11,8 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from datamodules.errors import shown
 from datamodules.model_calendars import calendar_of, ordinary
-from datamodules.reading.cells import TEXT, Cells, Options, as_text, mostly, sample, shown, to_pandas
+from datamodules.reading.cells import TEXT, Cells, Options, as_text, mostly, sample, to_pandas
 from datamodules.reading.time.calendars import MONTH_NAME, Fields, assemble, full_years, numbers_of
 
 log = logging.getLogger(__name__)

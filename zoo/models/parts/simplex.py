@@ -1,10 +1,8 @@
-"""Convex weights for several forecasts: fitted once, or followed online."""
+"""Convex weights for several forecasts."""
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog, nnls
-
-from datamodules.jit import jit
 
 
 def squared_weights(forecasts: np.ndarray, actual: np.ndarray, shrinkage: float = 0.0) -> np.ndarray:
@@ -38,61 +36,3 @@ def pinball_weights(forecasts: np.ndarray, actual: np.ndarray, quantile: float |
     result = linprog(np.r_[np.zeros(rows), -1.0], constraints, np.zeros(members), bounds=bounds)
     weights = (-result.ineqlin.marginals).clip(0)
     return weights / weights.sum()
-
-
-@jit
-def follow(
-    forecasts: np.ndarray,
-    actual: np.ndarray,
-    weights: np.ndarray,
-    pending: np.ndarray,
-    rate: float,
-    quantile: float,
-) -> np.ndarray:
-    """Projected online gradient descent on the simplex, for one series, lead and target.
-
-    Zinkevich, "Online convex programming and generalized infinitesimal gradient ascent": over any stretch, the
-    loss at lead 1 exceeds that of the best fixed weights by at most 1 / rate + rate · Σ|gradient|² / 2.
-
-    Args:
-        forecasts: The members' forecasts made at each step, [time, members].
-        actual: The value that arrives at each step, [time].
-        weights: [members]; updated in place.
-        pending: The last `lead` rows of members' forecasts with their blend, oldest first, NaN before the
-            first: [lead, members + 1]; updated in place.
-        rate: The step size.
-        quantile: That of the pinball loss, or NaN for the squared loss.
-
-    Returns:
-        The blended forecast at each step, [time].
-    """
-    blends = np.empty(len(actual))
-    for step in range(len(actual)):
-        error = pending[0, -1] - actual[step]
-        if np.isfinite(error) and error != 0:
-            slope = 2 * error if np.isnan(quantile) else (error > 0) - quantile
-            _project(weights - rate * slope * (pending[0, :-1] - pending[0, -1]), weights)
-        blends[step] = (forecasts[step] * weights).sum()
-        for row in range(len(pending)):
-            for member in range(len(weights) + 1):
-                if row + 1 < len(pending):
-                    pending[row, member] = pending[row + 1, member]
-                else:
-                    pending[row, member] = forecasts[step, member] if member < len(weights) else blends[step]
-    return blends
-
-
-@jit
-def _project(point: np.ndarray, nearest: np.ndarray) -> None:
-    """Write the nearest point of the simplex, max(point − shift, 0), dropping members until the shift settles."""
-    shift, before = -np.inf, -1
-    while True:
-        total, count = 0.0, 0
-        for value in point:
-            if value > shift:
-                total, count = total + value, count + 1
-        if count == before or count == 0:
-            break
-        shift, before = (total - 1) / count, count
-    for member in range(len(point)):
-        nearest[member] = max(point[member] - shift, 0.0)
