@@ -29,6 +29,14 @@ def test_a_table_of_quantiles_is_its_distribution(x):
     assert normal.quantile(normal.cdf(x)) == pytest.approx(x, abs=1e-6)
 
 
+def test_far_outcomes_are_ranked_and_never_called_absurdly_rare():
+    normal = tabulated(stats.norm())
+    for tail, sign in (("upper", 1), ("lower", -1)):
+        chances = [normal.beyond(np.array([sign * x]), tail).item() for x in (4.5, 5.0, 10.0, 100.0, 1000.0)]
+        assert chances[0] == pytest.approx(stats.norm.sf(4.5), rel=0.1)
+        assert np.all(np.diff(chances) < 0) and chances[-1] > 1e-10
+
+
 def test_whole_outcomes_above_a_floor():
     counts = tabulated(stats.norm(), floor=0, whole=True)
     assert counts.beyond(np.zeros(1), "upper") == pytest.approx(stats.norm.sf(0.5), abs=1e-3)

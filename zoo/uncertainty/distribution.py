@@ -14,7 +14,8 @@ LOGITS = np.r_[-_HALF[::-1], 0, _HALF]
 class Distribution:
     """Distributions [..., targets], each given by its quantile function, which is linear in the log-odds between knots.
 
-    Beyond the outermost knots it goes on at their slope, so that no outcome is impossible unless it is below the floor.
+    No outcome is impossible unless it is below the floor. Beyond the outermost knots the odds fall only inversely to
+    the distance: that still ranks outcomes, where the slope of those knots would claim chances such as 10⁻¹⁰⁰.
 
     Attributes:
         knots: The quantiles at `LOGITS`, in the user's units: [..., targets, knots]. NaN where there is no forecast.
@@ -56,6 +57,8 @@ class Distribution:
         with np.errstate(divide="ignore", invalid="ignore"):
             share = np.where(high == low, np.where(under > 0, np.inf, -np.inf), (edge - low) / (high - low))
         logits = (LOGITS[left] + share * np.diff(LOGITS)[left])[..., 0]
+        inner = logits.clip(LOGITS[0], LOGITS[-1])
+        logits = inner + np.sign(logits) * np.log1p(np.abs(logits - inner))
         return np.where(value <= self.floor if strictly else value < self.floor, -np.inf, logits)
 
     def _outcomes(self, values: np.ndarray) -> np.ndarray:
