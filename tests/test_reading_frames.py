@@ -151,3 +151,12 @@ def test_a_run_in_the_360_day_calendar_forecasts_30_february(tmp_path):
     assert zoo_command("train", "model=linear", f"data={path}", f"out={tmp_path / 'run'}").status == 0
     made = zoo_command("predict", f"checkpoint={tmp_path / 'run' / 'model.ckpt'}", f"data={path}", "horizon=3")
     assert pd.read_csv(io.StringIO(made.out))["time"].tolist() == ["2004-02-29", "2004-02-30", "2004-03-01"]
+
+
+def test_a_transition_in_the_360_day_calendar_is_dated_in_it(tmp_path):
+    dates = model_dates("360_day", periods=114, start="2003-11-01")
+    falling = 120.5 - np.arange(1, 115) + np.random.default_rng(0).normal(0, 0.01, 114)
+    xarray.DataArray(falling, {"time": dates}, name="ice").to_netcdf(path := tmp_path / "ice.nc")
+    words = (f"data={path}", "level=1", "horizon=10", "method=langevin", f"out={tmp_path / 'run'}")
+    assert zoo_command("transition", *words).status == 0
+    assert '"crossing_median_time": "2004-02-30T00:00:00"' in (tmp_path / "run" / "transition.json").read_text()

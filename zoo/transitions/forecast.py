@@ -244,5 +244,5 @@ def _crossing(steps: np.ndarray, frame: pd.DataFrame) -> dict[str, Any]:
         at = {key: int(np.quantile(steps, share, method="inverted_cdf")) - 1 for key, share in QUANTILES.items()}
         result |= {key: int(frame["row"].iloc[index]) for key, index in at.items()}
         time = frame["time"].iloc[at["crossing_median"]]
-        result["crossing_median_time"] = time.isoformat() if isinstance(time, pd.Timestamp) else time.item()
+        result["crossing_median_time"] = time.isoformat() if hasattr(time, "isoformat") else time.item()
     return result

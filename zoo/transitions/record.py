@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from datamodules.dataset import Dataset
 from datamodules.errors import UserError
@@ -88,7 +87,7 @@ def record_of(dataset: Dataset, start: int, stop: int) -> Record:
     """
     table, column = dataset.table, slow_column(dataset)
     time = table.time[start:stop]
-    if isinstance(time, pd.DatetimeIndex):
+    if isinstance(table.clock.step, str):
         first, second = table.clock.position(table.time[[0, start]], table.time[0])
         t = round(second - first) + np.arange(len(time), dtype=float)
     else:
