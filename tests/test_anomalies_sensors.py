@@ -221,7 +221,8 @@ def test_a_scheduled_job_scores_the_new_rows_and_tells_of_an_alarm(timed, tmp_pa
     assert job(500, f"data={path}", "model=linear", "normal=300", "alarm_status=3", f"out={out}") == (0, 200, 0, 0)
     assert job(501, f"resume={out}") == (0, 1, 0, 0)
     assert job(600, f"resume={out}") == (3, 99, 1, 1)
-    assert job(600, f"resume={out}") == (0, 0, 0, 1)
+    assert "no new row" not in capsys.readouterr().err
+    assert job(600, f"resume={out}") == (0, 0, 0, 1) and "no new row" in capsys.readouterr().err
     assert job(800, f"resume={out}", f"data={path}") == (3, 200, 0, 1)
     assert job(900, f"resume={out}", "budget=100")[0] == 2 and "budget differs" in capsys.readouterr().err
     assert job(900, f"resume={out}", "accept=true") == (0, 100, 0, 0)

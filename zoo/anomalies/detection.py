@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from datamodules.dataset import Dataset
-from datamodules.errors import UserError
+from datamodules.errors import UserError, silenced
 from datamodules.grids import is_field, load_field
 from datamodules.loading import as_names, is_named, load
 from datamodules.panel import observed_values
@@ -110,6 +110,8 @@ def _read(data: Any, options: dict[str, Any], labels: str | None) -> Dataset:
     target = tuple(name for name in dataset.target if name.casefold() != str(labels).casefold() or labels is None)
     if not target:
         raise UserError(f"labels={labels} is the only column to score. Name the series in data.target.")
+    if target != dataset.target:
+        log.info("Of those, %s holds the labels, and is not scored.", labels)
     return replace(dataset, target=target)
 
 
@@ -138,7 +140,8 @@ def _layout(options: dict[str, Any]) -> dict[str, Any]:
 
 def _labels(table: Table, data: Any, options: dict[str, Any], column: str) -> np.ndarray:
     """The runs [first row, last row] in which `column` is not 0. Where it is empty, it is 0."""
-    marks = _columns(data, options, [column])
+    with silenced():  # the layout has been reported, and an empty label is no gap
+        marks = _columns(data, options, [column])
     flagged = np.nan_to_num(observed_values(marks.table, list(marks.target))[:, 0]) != 0
     marked = pd.Series(_keys(table).isin(_keys(marks.table)[flagged]), dtype=float).where(table.observed.any(1))
     rows = np.flatnonzero(marked.ffill() * marked.bfill() > 0)  # a row that is missing altogether splits no run

@@ -100,6 +100,8 @@ def _resume(config: Config) -> tuple[Path, int]:
             save(figure, run.path / f"{key}.png")
         found.save(run.path / DETECTOR)
         write_json(run.path / "metrics.json", {"detect/rows": len(scores), "detect/events": len(events)} | news)
+    if scores.empty and accept in (None, False):
+        log.warning("%s has no new row to score. If one was due, its sensor or its logger may have stopped.", data)
     lines = [f"New rows scored: {len(scores):,}. New anomalies: {len(new):,}. Open: {news['detect/open']:,}."]
     log.info("\n".join(lines + _listed(events[events["open"] | events.index.isin(new.index)])))
     return folder, news["detect/alarms"]
