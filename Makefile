@@ -6,9 +6,9 @@ BIN := .venv/bin
 demo: .venv/.ready
 	$(BIN)/python train.py
 
-# Two test processes with one thread each.
+# Two test processes with one thread each. Ordered by their number of tests, the slowest files would come last.
 test: .venv/.ready
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # The oldest pandas supported lies in a folder of its own, so that the environment keeps the newest.
 OLD_PANDAS := 2.2.3

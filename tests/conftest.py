@@ -7,6 +7,9 @@ from helpers import weekly
 from hypothesis import settings
 
 from datamodules.download import PublicFile
+from zoo.startup import import_for_good
+
+import_for_good("zoo.workflows.train")
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

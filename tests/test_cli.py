@@ -1,5 +1,6 @@
 """The commands, as a user runs them."""
 
+import gc
 import inspect
 import io
 import subprocess
@@ -19,6 +20,7 @@ from datamodules.sources import sources
 from zoo.cli import COMMANDS
 from zoo.plain import plain
 from zoo.resources import choices, pretrained
+from zoo.startup import import_for_good
 from zoo.storage.registry import default_settings, model_class, model_names
 from zoo.training.trainer import DEFAULTS
 from zoo.workflows.config import compose
@@ -62,6 +64,16 @@ def test_train_writes_the_run_folder_and_a_new_process_predicts_from_it(cases):
 
     assert zoo_command("train", f"config={run / 'config.yaml'}", "out=again").status == 0
     assert metrics_of("again") == pytest.approx(metrics, rel=1e-4)
+
+
+def test_the_garbage_collector_passes_over_a_lasting_import_and_goes_on(tmp_path, monkeypatch):
+    (tmp_path / "lasting.py").write_text("import gc\npaused, table = not gc.isenabled(), [[]]")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = import_for_good("lasting")
+    assert module.paused and not any(one is module.table for one in gc.get_objects())
+    with pytest.raises(ImportError):
+        import_for_good("no_such_module")
+    assert gc.isenabled()
 
 
 def test_help_loads_no_heavy_library():

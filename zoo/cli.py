@@ -9,13 +9,13 @@ import signal
 import sys
 import unicodedata
 from collections.abc import Sequence
-from importlib import import_module
 from pathlib import Path
 from threading import Timer
 from typing import Any
 
 from datamodules.errors import UserError, check_choice
 from zoo.resources import CONFIGS, header
+from zoo.startup import import_for_good
 
 COMMANDS = (
     "train",
@@ -99,7 +99,7 @@ def _dispatch(words: list[str]) -> None:
     for number, (name, config) in enumerate(runs):
         if multirun and config.get("out"):
             config["out"] = str(Path(config["out"], str(number)))
-        import_module(f"zoo.workflows.{name}").run(config)
+        import_for_good(f"zoo.workflows.{name}").run(config)
 
 
 def _usage(path: Path) -> str:
