@@ -15,6 +15,7 @@ from zoo.evaluation.report import evaluate
 from zoo.evaluation.warnings import Warnings, issue_warnings
 from zoo.metrics.quantiles import FINE_LEVELS, HUB_LEVELS, ranked_probability_score, weighted_interval_score
 from zoo.uncertainty.distribution import LOGITS, Distribution
+from zoo.uncertainty.errors import ErrorModel
 from zoo.uncertainty.tails import Tail, knots_with_tails
 
 
@@ -52,6 +53,15 @@ def test_a_tail_reaches_past_its_sample(shape):
     assert np.mean([Tail.fit(one).shape for one in samples]) == pytest.approx(0.75 * shape, abs=0.04)  # the prior
     beyond = np.median([law.sf(knots_with_tails(one)[level]) for one in samples])
     assert 0.5 < beyond / expit(-10) < 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_wild_errors_do_not_move_the_interval_off_the_others(seed):
+    rng = np.random.default_rng(seed)
+    errors = rng.standard_normal(5000) * np.where(np.arange(5000) % 200, 1, 3000)
+    knots = ErrorModel.fit(np.zeros(5000), errors, np.ones(5000)).offsets(np.zeros(1), np.ones(1))
+    fitted = Distribution(knots, np.array([-np.inf]), np.array([False])).quantile([0.05, 0.5, 0.95])[0]
+    assert fitted == pytest.approx(stats.norm.ppf([0.05, 0.5, 0.95]), abs=0.15)
 
 
 @pytest.mark.parametrize("truth", [0.0, 1.3, -4.0])

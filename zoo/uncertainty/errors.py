@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from datamodules.jit import jit
 from zoo.uncertainty.distribution import LOGITS
@@ -49,8 +50,7 @@ class ErrorModel:
         spread = max(dependence / 2, 1.0)  # sizes forget twice as fast as signs
         power = POWERS[_best([recent**power for power in POWERS], scaled - np.median(scaled), spread)]
         scaled = scaled / recent**power
-        bias, chance = scaled.mean(), 2 * scaled.std() * np.sqrt(dependence / len(scaled)) + 1e-12
-        scaled -= bias - np.sign(bias) * beyond_chance(abs(bias), chance)
+        scaled -= _chance_bias(scaled, dependence)
 
         centres = np.median(scaled) + bins.shift(scaled.clip(*np.quantile(scaled, [0.1, 0.9])), 2 * dependence)
         left = scaled - bins.at_rows(centres)
@@ -144,6 +144,17 @@ def beyond_chance(value: np.ndarray | float, chance: float) -> np.ndarray:
     """0 up to `chance`, and tending to `value` far above it: Breiman's non-negative garrote."""
     above = np.maximum(value, chance)
     return above - chance**2 / above
+
+
+def _chance_bias(errors: np.ndarray, dependence: float) -> float:
+    """The part of the errors' mean that is luck, and will not come again.
+
+    A few wild errors can move the mean far, but not the body of the errors. So it is no more than luck does to that.
+    """
+    bias, share = errors.mean(), np.sqrt(dependence / len(errors))
+    lucky = bias - np.sign(bias) * beyond_chance(abs(bias), 2 * errors.std() * share + 1e-12)
+    body = np.ptp(np.quantile(errors, [TAIL, 1 - TAIL])) / (2 * ndtri(1 - TAIL))
+    return float(np.clip(lucky, -3 * body * share, 3 * body * share))
 
 
 def _tail_power(recent: np.ndarray, excess: np.ndarray, most: float, dependence: float) -> float:
