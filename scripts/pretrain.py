@@ -64,7 +64,8 @@ RECIPES = {
         "model=ffnn data=lienard",
         "The next maximum of the forced Liénard oscillator.",
         f"Simulated by this package, after {RAY}.",
-        "It holds for ω = 0.6423 and maxima without noise. One step is one maximum.",
+        "It holds for ω = 0.6423 and maxima without noise. One step is one maximum. It was chosen for that step: its "
+        "long rollouts can diverge, and its intervals are too narrow during a burst.",
     ),
     "esn-rossler": Recipe(
         "model=esn data=rossler",
