@@ -191,3 +191,10 @@ def test_the_command_says_when_it_cannot_tell(tmp_path):
     assert outcome.status == 0, outcome.err
     assert outcome.out.startswith("Cannot tell") and "Trend of the variance" in outcome.out
     assert json.loads((tmp_path / "transition.json").read_text())["cannot_tell"] is True
+
+
+def test_the_plot_says_where_paths_are_stopped_and_only_if_they_are():
+    for origin, stopped in ((440, True), (120, False)):
+        result = zoo.transition("may", origin=origin, horizon=60 if stopped else 5, method="langevin")
+        marks = [line for axis in zoo.plot(result).axes for line in axis.lines if "stopped" in line.get_label()]
+        assert [line.get_ydata()[0] for line in marks] == [result.paths.min()] * stopped

@@ -25,6 +25,7 @@ def generation_figures(result: Generation, title: str) -> dict[str, Figure]:
     if len(result.time) < 2:
         return {}
     figures = {"density": _density(result), "fan": _fan(result), "phase": _phase(result), "dynamics": _curves(result)}
+    title += "" if MODEL in result.paths else "\nits paths diverged, and are not shown"
     for figure in figures.values():
         figure.suptitle(literal(title))
     return figures

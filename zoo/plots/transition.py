@@ -40,6 +40,9 @@ def fan_figure(result: Transition, title: str) -> Figure:
     if "actual" in frame:
         fan.plot(time, frame["actual"], color=TRUTH, linewidth=1, linestyle="--", label="truth")
     fan.axhline(summary["level"], color=EXTREME, linewidth=1, label="level")
+    ends, counts = np.unique(result.paths[:, -1], return_counts=True)
+    if summary.get("paths_from") == "langevin" and counts.max() > max(1, len(result.paths) / 20):
+        fan.axhline(ends[counts.argmax()], color=BASELINE, linestyle=":", label="paths are stopped here, x may go on")
     # Paths that run away must not squash the rest.
     known = pd.Series([summary["level"], *past, *frame.get("actual", [])])
     margin = 3 * (known.max() - known.min())
@@ -58,7 +61,7 @@ def fan_figure(result: Transition, title: str) -> Figure:
     for axis in (fan, chance):
         axis.axvline(past.index[-1], color=BASELINE, linewidth=0.8)
     time_axis(chance, time)
-    figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(loc="outside lower center", ncols=6, frameon=False)
     return figure
 
 
