@@ -7,6 +7,7 @@ from helpers import ROOT, ar1
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.signal import butter, lfilter
 from scipy.special import expit
 
 import zoo
@@ -62,6 +63,14 @@ def test_a_few_wild_errors_do_not_move_the_interval_off_the_others(seed):
     knots = ErrorModel.fit(np.zeros(5000), errors, np.ones(5000)).offsets(np.zeros(1), np.ones(1))
     fitted = Distribution(knots, np.array([-np.inf]), np.array([False])).quantile([0.05, 0.5, 0.95])[0]
     assert fitted == pytest.approx(stats.norm.ppf([0.05, 0.5, 0.95]), abs=0.15)
+
+
+@pytest.mark.parametrize(("name", "settings"), [("linear", {}), ("esn", {"units": 50, "train_noise": 0.01})])
+def test_far_bands_of_a_very_smooth_process_are_those_of_its_own_spread(name, settings):
+    x = lfilter(*butter(4, 0.05), np.random.default_rng(0).standard_normal(3000))
+    table = zoo.fit(name, x, select="one_step", **settings).predict(x, 150)
+    widths = (table.upper - table.lower) / (2 * stats.norm.ppf(0.95) * x.std())
+    assert widths[40:64].between(0.8, 1.25).all() and widths[64:].between(0.6, 1.7).all()
 
 
 @pytest.mark.parametrize("truth", [0.0, 1.3, -4.0])

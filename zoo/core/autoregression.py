@@ -10,6 +10,7 @@ from torch import Tensor
 
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
+from datamodules.splits import VAL
 from zoo.core.examples import Examples, walk
 from zoo.core.experience import box_of, strangeness
 from zoo.core.forecaster import Forecaster
@@ -144,7 +145,7 @@ class Autoregression(Forecaster):
 
     def bind(self, data: SeriesData) -> None:
         self.separate = None
-        self.plan = {key: value for key, value in self.plan.items() if key not in ("separate", "box")}
+        self.plan = {key: value for key, value in self.plan.items() if key not in ("separate", "box", "clean_loss")}
         super().bind(data)
 
     def finish(self) -> None:
@@ -178,7 +179,9 @@ class Autoregression(Forecaster):
         return self.plan.get("freedom", 0.0)
 
     def is_nonlinear(self, loss: float) -> bool:
-        return self.plan.get("nonlinear", loss < NONLINEAR * self.plan.get("linear_loss", 0))
+        """`loss` is that on clean inputs, and so must the linear path's be."""
+        linear = self.plan.get("clean_loss", self.plan.get("linear_loss", 0))
+        return self.plan.get("nonlinear", loss < NONLINEAR * linear)
 
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         state = self.sites.split(state)
@@ -257,6 +260,17 @@ class Autoregression(Forecaster):
         )
         self.linear = prior + fit.weights.to(prior)
         self.plan |= {"linear_loss": fit.loss, "freedom": fit.freedom}
+        if noise := self.plan.get("train_noise"):
+            self.plan["train_noise"] = 0.0
+            self.plan |= {"clean_loss": self._held_out_loss(data), "train_noise": noise}
+
+    def _held_out_loss(self, data: SeriesData) -> float:
+        """The linear path's mean squared error on the validation range."""
+        total = count = 0.0
+        for block in self.examples(data):
+            squares = (block.outputs - block.direct @ self.linear[HELD_OUT]).square().mean(2)
+            total, count = total + float((squares * block.weights[VAL]).sum()), count + float(block.weights[VAL].sum())
+        return total / max(count, 1e-300)
 
     @property
     def linear_penalty(self) -> float | str:

@@ -7,6 +7,7 @@ import numpy as np
 from datamodules.module import SeriesData
 from datamodules.splits import TEST
 from zoo.evaluation.scores import Scores
+from zoo.forecasting.calibrated import Calibrated
 from zoo.forecasting.contract import SequenceMap
 from zoo.forecasting.view import view
 from zoo.forecasting.windows import VALID, Windows
@@ -37,7 +38,7 @@ class Rollouts:
         return scores
 
 
-def roll_out(model: SequenceMap, baselines: dict[str, SequenceMap], data: SeriesData) -> Rollouts | None:
+def roll_out(model: Calibrated, baselines: dict[str, SequenceMap], data: SeriesData) -> Rollouts | None:
     """Far enough to see the model's rollouts fail, up to half the test range. None for a model that cannot roll."""
     rows = np.flatnonzero((data.part == TEST) & np.isfinite(data.actual).any(1))
     if not model.schema.rolls or not (~np.isin(rows, data.table.bounds)).any():
@@ -50,6 +51,8 @@ def roll_out(model: SequenceMap, baselines: dict[str, SequenceMap], data: Series
         if steps == longest.steps or failed.mean() >= 0.9:
             break
         steps = min(4 * steps, longest.steps)
+    if model.stand_in is not None:
+        paths[:, model.handover :] = longest.roll(longest.starts(model.stand_in), steps)[:, model.handover :]
     rolled, units = {"test": paths}, view(model.schema, longest.data).units.at(longest.origins)
     for name, one in baselines.items():
         own = Windows(view(one.schema, data), TEST, MOST_STEPS, ORIGINS)

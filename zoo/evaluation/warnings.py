@@ -11,7 +11,7 @@ from datamodules.threshold import beyond
 from zoo.evaluation.scores import Scores
 from zoo.forecasting.calibrated import RECENT, Calibrated
 from zoo.forecasting.floor import floor_unless_refuted
-from zoo.forecasting.future import Future
+from zoo.forecasting.relay import future_of
 from zoo.forecasting.running import spread_spans
 from zoo.forecasting.view import view
 
@@ -103,7 +103,7 @@ def issue_warnings(model: Calibrated, data: SeriesData, horizons: list[int] | No
     features, at = schema.features(table), np.array(horizons) - 1
     with floor_unless_refuted(model, data.actual, quietly=True):
         spans = spread_spans(table.bounds, rows, model.memory + RECENT + schema.leads[-1])
-        future = Future(model, features, table.bounds, data.actual, spans, horizons[-1], units=data.units)
+        future = future_of(model, features, table.bounds, data.actual, spans, horizons[-1], 1, data.units)
         chance = future.outlook(None, PATHS).within[:, at]
     extreme = beyond(truths, threshold, schema.tail)
     wait, reach = (

@@ -12,7 +12,7 @@ from datamodules.splits import TEST, VAL
 from zoo.forecasting.calibrated import RECENT, Calibrated
 from zoo.forecasting.floor import floor_unless_refuted
 from zoo.forecasting.forecasts import Forecasts, Request
-from zoo.forecasting.future import Future
+from zoo.forecasting.relay import future_of
 from zoo.forecasting.running import Track, rows_up_to, run, spread_spans
 from zoo.forecasting.seen import without_seen_test, without_seen_validation
 from zoo.forecasting.view import View, view
@@ -128,7 +128,7 @@ def _rolled(model: Calibrated, data: View, rows: np.ndarray, context: int | None
         own = rows[some := slice(start, start + size)]
         first, origins = table.bounds[table.segment_of(own)], rows_up_to(table.bounds, own, leads[-1])
         spans = spread_spans(table.bounds, origins, model.memory + RECENT + 1)
-        future = Future(model, features, table.bounds, data.actual, spans, leads[-1])
+        future = future_of(model, features, table.bounds, data.actual, spans, leads[-1])
         for index, lead in enumerate(leads):
             at = np.searchsorted(origins, own - lead), lead - 1
             forecast = np.where((own - lead >= first)[:, None], future.forecast[at], np.nan)

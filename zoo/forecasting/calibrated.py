@@ -28,12 +28,15 @@ class Calibrated(SequenceMap):
         calibrates: Set it to False for a fit whose distribution nobody will ask for.
         measured_steps: The most steps past the trained leads for which errors are measured.
         seen: What tells the rows of its own fit, and of those that it builds on.
+        stand_in: For a model whose rollouts diverge, the one that forecasts after `handover` steps; see `Relay`.
     """
 
     calibration: Calibration | None = None
     calibrates: bool = True
     measured_steps: int = 64
     seen: list[Fingerprint]
+    stand_in: "Calibrated | None"
+    handover: int = 0
 
     def marginals(self, track: Track) -> Knots:
         """The distributions at the trained leads, in the user's units."""

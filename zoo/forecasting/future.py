@@ -9,10 +9,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from datamodules.threshold import beyond
 from zoo.forecasting.calibrated import RECENT, Calibrated
+from zoo.forecasting.contract import Noise
 from zoo.forecasting.panel import Units
 from zoo.forecasting.running import Recorder, Starts, Track, chunks, rows_up_to
 from zoo.uncertainty.calibration import Recent
@@ -23,6 +25,9 @@ log = logging.getLogger(__name__)
 
 MOST_PATHS, LEAST_PATHS, PATH_VALUES = 2000, 50, 2**20
 """The paths from each origin that stand for its distribution, and the values that all of them together should hold."""
+UNEVEN, ROUGH, GAIN_PATHS = 2.0, 5.0, 256
+"""Up to the first `Calibration.roughness`, one-step errors explain the later ones. Up to the second, a model can read
+the paths that the copula draws."""
 
 
 class Outlook(NamedTuple):
@@ -128,9 +133,10 @@ class Future:
                 ..., 0
             ]
             if rest := self.horizon - head:
-                noise = model.noise(len(some), rest, rng, self._recent.excess[own, None])
+                noise = self._noise(own, rest, rng)
                 units = self.units.at(own)
-                later = units.restored(self.starts.continued(own, rest, noise, units.scaled(made[some, :head])))
+                read = self._readable(own, units.scaled(made[some, :head]), rng)
+                later = units.restored(self.starts.continued(own, rest, noise, read))
                 made[some, head:] = np.where(measured.whole[own], later.round(), later)
         return made
 
@@ -184,6 +190,42 @@ class Future:
         broken = np.cumsum(np.abs(self._truths - self._truths.round()) > 0, axis=0)
         starts = np.flatnonzero(track.first)[np.cumsum(track.first)[self.places] - 1]
         return broken[self.places] == np.where(starts[:, None] > 0, broken[starts - 1], 0)
+
+    def _noise(self, origins: np.ndarray, steps: int, rng: np.random.Generator) -> Noise:
+        return self.model.noise(len(origins), steps, rng, self._gain * self._recent.excess[origins, None])
+
+    @cached_property
+    def _gain(self) -> np.ndarray | float:
+        """The factor on the one-step errors by which the model's own paths spread as far as the last measured step.
+
+        A damped model errs in the same way for many steps, and independent errors of that size would not add up so.
+        """
+        calibration, encode = self.model.errors(), self.model.target_scaler.encode_array
+        if calibration.roughness <= UNEVEN:
+            return 1.0
+        origins, steps = np.arange(GAIN_PATHS) % len(self), calibration.horizon
+        plain = encode(self.starts.continued(origins, steps)[:, -1])
+        measured = np.stack([one.size(z) for one, z in zip(calibration.errors[-1], plain.T, strict=True)], 1).mean(0)
+        low, high = np.ones(len(measured)), np.full(len(measured), calibration.roughness)
+        for _ in range(5):  # by halves, since errors that follow the level do not spread in proportion to the factor
+            noise = self.model.noise(GAIN_PATHS, steps, np.random.default_rng(0), middle := np.sqrt(low * high))
+            narrow = np.abs(encode(self.starts.continued(origins, steps, noise)[:, -1]) - plain).mean(0) < measured
+            low, high = np.where(narrow, middle, low), np.where(narrow, high, middle)
+        return low
+
+    def _readable(self, origins: np.ndarray, heads: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """What the model reads in place of the drawn `heads` [origins, steps, targets], to go on from their ends.
+
+        A model of a very smooth series would take the copula's roughness for violent motion. It reads paths of its
+        own, which are tilted to end where the drawn ones do.
+        """
+        if self.model.errors().roughness <= ROUGH:
+            return heads
+        scaler, steps = self.model.target_scaler, heads.shape[1]
+        noise = self._noise(origins, steps, rng)
+        own = scaler.encode_array(self.starts.continued(origins, steps, noise))
+        own += (scaler.encode_array(heads[:, -1:]) - own[:, -1:]) * np.arange(1, steps + 1)[:, None] / steps
+        return scaler.decode(torch.from_numpy(own).to(self.model.device)).numpy(force=True)
 
     def _forecast(self, steps: int) -> np.ndarray:
         if self.rolled[:steps].any():

@@ -14,6 +14,7 @@ from zoo.forecasting.forecasts import Forecasts, Request
 from zoo.forecasting.future import MOST_PATHS, Future, path_count
 from zoo.forecasting.history import History
 from zoo.forecasting.plausibility import check_plausible
+from zoo.forecasting.relay import future_of
 from zoo.forecasting.running import chunks, spread_spans
 from zoo.plain import plain
 
@@ -107,7 +108,7 @@ def futures(model: Calibrated, history: History, spans: np.ndarray, horizon: int
         own = bounds[np.searchsorted(bounds, block[0, 0], side="right") - 1 : np.searchsorted(bounds, block[-1, 1]) + 1]
         start, part = own[0], slice(own[0], own[-1])
         features, actual, units = history.features[part], history.actual[part], history.units.at(part)
-        yield Future(model, features, own - start, actual, block - start, horizon, least, units)
+        yield future_of(model, features, own - start, actual, block - start, horizon, least, units)
 
 
 def warn_of_held_inputs(model: Calibrated, horizon: int) -> None:

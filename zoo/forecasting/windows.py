@@ -1,6 +1,5 @@
 """Rollouts over held-out rows: how long they follow the truth, and whether they stay among the data."""
 
-import logging
 from contextlib import nullcontext
 
 import numpy as np
@@ -13,8 +12,6 @@ from zoo.forecasting.contract import SequenceMap
 from zoo.forecasting.running import Starts, spread_spans
 from zoo.forecasting.view import view
 from zoo.reservoir import Diverged
-
-log = logging.getLogger(__name__)
 
 ROLLOUTS = 128
 VALID = 0.4
@@ -72,16 +69,3 @@ def validation_rollouts(
         paths = windows.roll(windows.starts(model))
     Diverged.check(torch.from_numpy(paths))
     return paths, windows.truth
-
-
-def warn_if_lost(model: SequenceMap, data: SeriesData, steps: int) -> None:
-    """Say so if rollouts from the validation range run away."""
-    windows = Windows(data, VAL, steps, 8)
-    paths = windows.roll(windows.starts(model), max(windows.steps, min(steps, int(data.table.lengths.max()) // 4)))
-    if lost := int(windows.lost(paths).sum()):
-        log.warning(
-            "%d of %d rollouts from the validation range diverged within %d steps, so do not trust this model far "
-            "past its trained leads. For that, fit with model.select=closed_loop, or with longer data.leads.",
-            lost,
-            *paths.shape[:2],
-        )

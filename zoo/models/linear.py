@@ -16,6 +16,9 @@ class Linear(LinearReadout):
     def candidates(self, plan: dict[str, Any]) -> list[dict[str, Any]]:
         return [{}, {"lags": min(4, plan["lags"])}]
 
+    def is_nonlinear(self, loss: float) -> bool:
+        return False
+
     def polynomial(self) -> tuple[Tensor, float]:
         return monomials([], 1), 0.0
 

@@ -11,7 +11,7 @@ from zoo.uncertainty.copula import ORDER, Copula
 from zoo.uncertainty.distribution import LOGITS
 from zoo.uncertainty.errors import ErrorModel, Volatility
 
-FORMAT = 2
+FORMAT = 3
 KEY = "extreme_zoo"
 Checkpoint = dict[str, Any]
 
@@ -76,4 +76,11 @@ def _calibration_from_1(old: dict[str, Any], schema: dict[str, Any]) -> Calibrat
     )
 
 
-_STEPS: dict[int, Callable[[Checkpoint], None]] = {1: _from_1}
+def _from_2(checkpoint: Checkpoint) -> None:
+    records = [checkpoint[KEY]]
+    for record in records:
+        record |= {"stand_in": None, "handover": 0}
+        records += record.get("members", ())
+
+
+_STEPS: dict[int, Callable[[Checkpoint], None]] = {1: _from_1, 2: _from_2}

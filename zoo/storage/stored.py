@@ -23,11 +23,12 @@ class Stored(Predictor):
 
     name: ClassVar[str]
     build: Callable[[], None]
+    stand_in: "Stored | None"
 
     def __init__(self) -> None:
         super().__init__()
         self.plan: dict[str, Any] = {}
-        self.finished, self.seen = False, []
+        self.finished, self.seen, self.stand_in = False, [], None
 
     @property
     def settings(self) -> Any:
@@ -59,6 +60,8 @@ class Stored(Predictor):
             "calibration": self.calibration and self.calibration.to_plain(),
             "seen": self.seen,
             "finished": self.finished,
+            "stand_in": self.stand_in and {"settings": dict(self.stand_in.hparams), **self.stand_in.record()},
+            "handover": self.handover,
         }
 
     def restore(self, record: dict[str, Any]) -> None:
@@ -75,6 +78,12 @@ class Stored(Predictor):
         self.finished, self.seen = record["finished"], list(record["seen"])
         self.input_scaler, self.target_scaler = Scaler(len(self.schema.inputs)), Scaler(len(self.schema.target))
         self.build_seeded()
+        self.stand_in, self.handover = None, record["handover"]
+        if stand_in := record["stand_in"]:
+            from zoo.storage.registry import create  # which needs this class
+
+            self.stand_in = create("linear", **stand_in["settings"]).requires_grad_(False)
+            self.stand_in.restore(stand_in)
 
     def build_seeded(self) -> None:
         with torch.random.fork_rng(devices=[]):

@@ -20,10 +20,10 @@ from zoo.forecasting.scaler import Scaler
 from zoo.forecasting.schema import Schema
 from zoo.forecasting.seen import fingerprint, without_seen_validation
 from zoo.forecasting.view import View, view
-from zoo.forecasting.windows import warn_if_lost
 from zoo.plain import plain
 from zoo.storage.migrations import KEY
 from zoo.storage.stored import Stored
+from zoo.training.stand_in import guard_rollouts
 from zoo.training.task import completed, known_inputs, others_help, stop_at_zero, task_of
 
 log = logging.getLogger(__name__)
@@ -58,6 +58,7 @@ class Lifecycle(Stored):
             self.check_task(schema)
         self._view = viewed = view(schema, data, fitting=True)
         self.schema, self.calibration, self.finished = completed(schema, viewed), None, False
+        self.stand_in = None
         self.fit_scalers(viewed, self.plan.get("transform", "none" if self.shares_scaling else "auto"))
         self.seen = self.inherited()
         if self.seen and self.calibrates and without_seen_validation(self.seen, data) is None:
@@ -118,10 +119,11 @@ class Lifecycle(Stored):
 
     def finish(self) -> None:
         """End the fit. It runs inside the last epoch, so that Lightning's own checkpoint is complete."""
+        self.stand_in = None
         if self.calibrates:
             self.calibration = calibrate(self, self.series)
             if self.schema.rolls and self.measured_steps > 1:
-                warn_if_lost(self, self.series, 300 if self.calibration.nonlinear else 50)
+                guard_rollouts(self, self.series)
         self.finished = self.trainer.should_stop = True
 
     def setup(self, stage: str) -> None:

@@ -55,6 +55,12 @@ class Calibration:
         """The last step whose errors were measured."""
         return len(self.copula.shocks)
 
+    @property
+    def roughness(self) -> float:
+        """The copula's fresh error at the last step over the error of the first, for the target where it is largest."""
+        first, last = (np.array([np.median(one.sizes) for one in self.errors[i]]) for i in (0, -1))
+        return float(np.max(self.copula.shocks[-1] * last / first))
+
     def recent(self, forecast: np.ndarray, error: np.ndarray, first: np.ndarray) -> Recent:
         """From the first lead's forecasts and errors [rows, targets], listed by the row that they were for."""
         followed = []
