@@ -109,7 +109,8 @@ def card(name: str, recipe: Recipe, metrics: dict[str, float | None]) -> str:
     model = zoo.load(name)
     schema = model.schema
     metrics = metrics | {"test/crps": metrics.get("test/crps_step", metrics["test/crps"])}
-    prefixes = {name: "test", "persistence": "baseline/persistence", "linear": "baseline/linear"}
+    baselines = [one for one in ("persistence", "linear", "analogue") if f"baseline/{one}/rmse" in metrics]
+    prefixes = {name: "test"} | {one: f"baseline/{one}" for one in baselines}
     rows = [["Test range", *COLUMNS.values()], ["---"] * (1 + len(COLUMNS))]
     rows += [[label, *(number(metrics[f"{prefix}/{key}"]) for key in COLUMNS)] for label, prefix in prefixes.items()]
     scores = "".join(f"| {' | '.join(row)} |\n" for row in rows)
