@@ -128,6 +128,14 @@ def test_rare_counts_are_rare(name):
     assert name != "esn" or result.metrics["test/brier_skill"] > -0.05
 
 
+@pytest.mark.parametrize("name", ["linear", "esn"])
+def test_a_validation_range_without_a_case_does_not_teach_that_cases_last(name):
+    cases = (np.random.default_rng(0).random(300) < 0.04) * (np.arange(300) < 220)
+    model = zoo.fit(name, SeriesData(cases.astype(int), test_size=10))
+    after_a_case = model.predict(np.r_[cases, 1], 1, threshold=0.5).iloc[0]
+    assert after_a_case.forecast < 0.1 and after_a_case.p_extreme < 0.1  # days are independent: both are 0.04
+
+
 def test_a_network_learns_its_own_quantiles():
     rng = np.random.default_rng(0)
     size = rng.choice([0.3, 2.0], 4001)

@@ -12,6 +12,8 @@ from zoo.reservoir.sums import Sums
 PENALTIES = np.logspace(3, -14, 35)
 SPURIOUS = 10.0
 """A random walk can seem to return to its mean by this much: the square of Dickey and Fuller's critical value."""
+STILL = 0.01
+"""A validation range is still if the mean square of its outputs is below this share of the training range's."""
 
 
 class Readout(NamedTuple):
@@ -35,7 +37,8 @@ def solve_readout(
     lowest. Outputs count by the logarithm of their error, so that far leads do not drown near ones.
 
     `free` names a column for each output. Shrinking towards the regression on that column alone, rather than towards
-    zero, is then tried too. Where the validation range cannot tell the two apart, the training range does.
+    zero, is then tried too. Where the validation range cannot tell the two apart, the training range does. A still
+    range cannot: whatever leaves a value as it is looks perfect there, and fails as soon as the series moves.
     Unless it is to be `judged`, a given penalty is only solved for, which takes a tenth of the time.
     """
     penalties = PENALTIES if isinstance(penalty, str) else np.array([penalty])
@@ -49,11 +52,19 @@ def solve_readout(
         return Readout(torch.stack([Ridge(both).solve(float(penalty)), ridges[0].solve(float(penalty))]), 0.0, 0.0)
     errors = [ridge.errors(val.less(prior[1]), penalties) for ridge, prior in zip(ridges, priors, strict=True)]
     losses = (torch.stack(errors)[..., scored] + 1e-300).log().mean(2) * val.count
-    which = int(free is not None and losses[1].min() - losses[0].min() < np.clip(evidence - SPURIOUS, -2, SPURIOUS))
+    which = 0
+    if free is not None:
+        worse = 0.0 if _mean_square(val) < STILL * _mean_square(train) else losses[1].min() - losses[0].min()
+        which = int(worse < np.clip(evidence - SPURIOUS, -2, SPURIOUS))
     chosen = int(torch.nonzero(losses[which] <= losses[which].min() + 1)[0])
     prior, penalty = priors[which], float(penalties[chosen])
     weights = prior + torch.stack([Ridge(both.less(prior[0])).solve(penalty), ridges[which].solve(penalty)])
     return Readout(weights, float(errors[which][chosen, scored].mean()), which + ridges[which].freedom(penalty))
+
+
+def _mean_square(sums: Sums) -> float:
+    """Of the outputs."""
+    return float(sums.moments().diagonal()[sums.width :].mean()) / max(sums.count, 1e-300)
 
 
 def _simple(sums: Sums, columns: Tensor) -> tuple[Tensor, float]:
