@@ -1,7 +1,8 @@
 """Wall time and peak memory of whole commands, each in a new process: python benchmarks/commands.py [CASE ...]
 
 Compiled kernels come from their cache on disk, and simulations are made afresh. Most cases need the public data.
-Peak memory is that of the largest process, on Linux.
+Each runs three times, with three seeds unless it counts its own. The table gives the mean time, and the peak memory of
+the largest process, on Linux.
 """
 
 import os
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from statistics import mean
 
 CASES = {
     "lstm": ["train model=lstm data=dengue"],
@@ -41,4 +43,6 @@ if __name__ == "__main__":
     print("| `zoo …` | Seconds | Peak GB |\n|---|---|---|")
     for case in sys.argv[1:] or CASES:
         for words in CASES[case]:
-            print("| `{}` | {:.0f} | {:.2f} |".format(words, *measure(words)), flush=True)
+            runs = [measure(words if "seeds=" in words else f"{words} seed={seed}") for seed in range(3)]
+            seconds, peaks = zip(*runs, strict=True)
+            print(f"| `{words}` | {mean(seconds):.0f} | {max(peaks):.2f} |", flush=True)

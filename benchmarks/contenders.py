@@ -28,13 +28,13 @@ class Zoo:
 
     name = "model=esn"
 
-    def __init__(self, units: int, degree: int) -> None:
-        self.units, self.degree = units, degree
+    def __init__(self, units: int, degree: int, seed: int) -> None:
+        self.units, self.degree, self.seed = units, degree, seed
 
     def fit(self, data: np.ndarray) -> None:
         frame = pd.DataFrame({"x": data.ravel(), "id": np.arange(len(data)).repeat(data.shape[1])})
         given = SETTINGS | {"lags": 1, "penalty": PENALTY, "select": "one_step"}  # neither side searches
-        self.model = ESN(self.units, degree=self.degree, washout=WASHOUT, **given)
+        self.model = ESN(self.units, degree=self.degree, washout=WASHOUT, seed=self.seed, **given)
         train(self.model, SeriesData(frame, target="x", id="id" if len(data) > 1 else None, test_size=TEST))
 
     def forecast(self, series: np.ndarray) -> np.ndarray:
@@ -51,15 +51,15 @@ class Engine:
 
     name = "zoo.reservoir alone"
 
-    def __init__(self, units: int, degree: int) -> None:
-        self.units, self.degree = units, degree
+    def __init__(self, units: int, degree: int, seed: int) -> None:
+        self.units, self.degree, self.seed = units, degree, seed
 
     def fit(self, data: np.ndarray) -> None:
         series = torch.from_numpy(data)[:, :-TEST, None]
         x, y = series[:, :-1], series[:, 1:]
         weights = (torch.arange(x.shape[1]) >= WASHOUT).expand(len(x), -1)
         self.reservoir, sums = (
-            Reservoir(1, self.units, degree=self.degree, **SETTINGS),
+            Reservoir(1, self.units, degree=self.degree, seed=self.seed, **SETTINGS),
             Sums(1 + self.units, 1),
         )
         self.reservoir.accumulate(sums, x, torch.ones_like(x), y, weights)
@@ -73,7 +73,7 @@ class Engine:
 class Reservoirpy:
     """Built once and fitted again, which spares it the drawing of weights, and JAX some tracing."""
 
-    def __init__(self, units: int, degree: int, jax: bool) -> None:
+    def __init__(self, units: int, degree: int, seed: int, jax: bool) -> None:
         package = "reservoirpy.jax" if jax else "reservoirpy"
         nodes, uniform = import_module(f"{package}.nodes"), import_module(f"{package}.mat_gen").uniform
         self.name = f"reservoirpy, {'JAX' if jax else 'NumPy'}"
@@ -84,7 +84,7 @@ class Reservoirpy:
             sr=RADIUS,
             rc_connectivity=degree / units,
             input_connectivity=1.0,
-            seed=0,
+            seed=seed,
             **matrices,
         )
         self.readout = nodes.Ridge()

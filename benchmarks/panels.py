@@ -6,19 +6,21 @@ Needs the extra `benchmark`. Each model is fitted once, and then forecasts 8 wee
 long DataFrame. mlforecast is timed from that frame too, and from the state that its fit keeps.
 
 With --whole, that model is instead fitted on each whole panel and then forecasts it, and the peak memory is given.
+Our times are means of three seeds.
 """
 
 import argparse
 import resource
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import zoo
 
-ROWS, HORIZON = 156, 8
+ROWS, HORIZON, SEEDS = 156, 8, range(3)
 
 
 def panel(series: int) -> pd.DataFrame:
@@ -52,14 +54,21 @@ def rival(frame: pd.DataFrame) -> dict[str, float]:
     }
 
 
+def fit_and_forecast(name: str, frame: pd.DataFrame, seed: int) -> tuple[float, float]:
+    """The CPU seconds until the end of each."""
+    start = time.process_time()
+    model, fitted = zoo.fit(name, frame, id="unique_id", time="ds", seed=seed), time.process_time()
+    model.predict(frame, HORIZON)
+    return fitted - start, time.process_time() - start
+
+
 def whole(name: str, sizes: list[int]) -> None:
     zoo.fit(name, frame := panel(50), id="unique_id", time="ds").predict(frame, HORIZON)  # compiles
     for series in sorted(sizes):
-        frame, start = panel(series), time.process_time()
-        model, fitted = zoo.fit(name, frame, id="unique_id", time="ds"), time.process_time()
-        model.predict(frame, HORIZON)
-        seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(f"{series:,} series: {seconds:.1f} CPU s, {fitted - start:.1f} of them to fit; {peak:.2f} GB", flush=True)
+        frame = panel(series)
+        fit, total = np.mean([fit_and_forecast(name, frame, seed) for seed in SEEDS], 0)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(f"{series:,} series: {total:.1f} CPU s, {fit:.1f} of them to fit; {peak:.2f} GB", flush=True)
 
 
 def main() -> None:
@@ -69,10 +78,14 @@ def main() -> None:
     if (options := parser.parse_args()).whole:
         whole(options.whole, options.series)
         return
-    models = {name: zoo.fit(name, panel(300), id="unique_id", time="ds") for name in ("linear", "esn")}
+    fit = partial(zoo.fit, data=panel(300), id="unique_id", time="ds")
+    models = {name: [fit(name, seed=seed) for seed in SEEDS] for name in ("linear", "esn")}
     for series in options.series:
         frame, rounds = panel(series), 3 if series < 10_000 else 1
-        times = {name: shortest(lambda m=one, f=frame: m.predict(f, HORIZON), rounds) for name, one in models.items()}
+        times = {
+            name: np.mean([shortest(partial(one.predict, frame, HORIZON), rounds) for one in seeds])
+            for name, seeds in models.items()
+        }
         print(f"\n{series:,} series, seconds\n{pd.Series(times | rival(frame)).round(3).to_string()}", flush=True)
 
 

@@ -2,8 +2,8 @@
 
     python benchmarks/reservoir.py [CASE ...]
 
-Needs the extra `benchmark`. Contenders take turns, and each one's shortest time counts. Compilation is left
-out on both sides: numba and JAX both read theirs from a cache on disk.
+Needs the extra `benchmark`. Contenders take turns, each one's shortest time counts, and a table gives the means
+of three seeds. Compilation is left out on both sides: numba and JAX both read theirs from a cache on disk.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
 from threading import current_thread, main_thread
@@ -22,15 +22,18 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import torch
 from contenders import TEST, Engine, Reservoirpy, Zoo
 
 from zoo.reservoir import Reservoir, Sums, sums
 
-ROUNDS = 3
+ROUNDS, SEEDS = 2, range(3)
 SCORED_STEPS = 100
 # reservoirpy runs paths one after another, so it is timed on this many, and its time is scaled up.
 SAMPLED_PATHS = 20
+
+Figures = dict[str, float]
 
 
 @cache
@@ -42,7 +45,7 @@ def trajectories(count: int, steps: int) -> np.ndarray:
     return ((series - series.mean()) / series.std()).reshape(count, -1)
 
 
-def race(runs: dict[str, Callable[[], Any]], rounds: int = ROUNDS) -> dict[str, float]:
+def race(runs: dict[str, Callable[[], Any]], rounds: int = ROUNDS) -> Figures:
     """The shortest time of each run."""
     times = dict.fromkeys(runs, np.inf)
     for _ in range(rounds):
@@ -54,8 +57,9 @@ def race(runs: dict[str, Callable[[], Any]], rounds: int = ROUNDS) -> dict[str, 
     return times
 
 
-def report(title: str, times: dict[str, float], errors: dict[str, float], naive: float) -> None:
-    """A Markdown table. Speeds are relative to the fastest way to run reservoirpy."""
+def report(title: str, seeds: list[tuple[Figures, Figures]], naive: float) -> None:
+    """A Markdown table, from each seed's times and errors. Speeds are relative to reservoirpy's fastest way."""
+    times, errors = (pd.DataFrame(list(figures)).mean() for figures in zip(*seeds, strict=True))
     rival = min(seconds for name, seconds in times.items() if name.startswith("reservoirpy"))
     print(f"\n{title} (NRMSE of persistence: {naive:.2g})\n\n| | Seconds | Speed | NRMSE |\n|---|---|---|---|")
     for name, seconds in times.items():
@@ -67,14 +71,15 @@ def nrmse(forecast: np.ndarray, truth: np.ndarray) -> float:
 
 
 def fit(count: int, steps: int, units: int, degree: int) -> None:
-    data = trajectories(count, steps)
-    models: list[Any] = [Zoo(units, degree), Engine(units, degree)]
-    models += [Reservoirpy(units, degree, jax) for jax in (False, True)]
-    times = race({model.name: lambda model=model: model.fit(data) for model in models})
+    data, seeds = trajectories(count, steps), []
     series, truth = data[0, -2 * TEST : -1], data[0, -TEST:]
-    errors = {model.name: nrmse(model.forecast(series)[-TEST:], truth) for model in models}
+    for seed in SEEDS:
+        models: list[Any] = [Zoo(units, degree, seed), Engine(units, degree, seed)]
+        models += [Reservoirpy(units, degree, seed, jax) for jax in (False, True)]
+        times = race({model.name: partial(model.fit, data) for model in models})
+        seeds.append((times, {model.name: nrmse(model.forecast(series)[-TEST:], truth) for model in models}))
     title = f"Fit, {count} × {steps:,} steps, {units:,} units of degree {degree}"
-    report(title, times, errors, nrmse(series[-TEST:], truth))
+    report(title, seeds, nrmse(series[-TEST:], truth))
     shares = (f"{rank_update_share(model, data):.0%} of {model.name}" for model in models[:2])
     print(f"\nThe rank-k update takes {' and '.join(shares)}.")
 
@@ -100,11 +105,15 @@ def rank_update_share(model: Zoo | Engine, data: np.ndarray) -> float:
 def loop(paths: int, steps: int) -> None:
     data = trajectories(1, 45_000)
     warm, truth = data[0, -2 * TEST : -TEST], data[0, -TEST:][:SCORED_STEPS]
-    ours, rivals, sampled = (
-        Zoo(500, 3),
-        [Reservoirpy(500, 3, jax) for jax in (False, True)],
-        min(paths, SAMPLED_PATHS),
-    )
+    seeds = [loop_once(data, warm, truth, paths, steps, seed) for seed in SEEDS]
+    report(f"Closed loop, {paths:,} × {steps:,} steps, 500 units", seeds, nrmse(warm[-1], truth))
+
+
+def loop_once(
+    data: np.ndarray, warm: np.ndarray, truth: np.ndarray, paths: int, steps: int, seed: int
+) -> tuple[Figures, Figures]:
+    ours, sampled = Zoo(500, 3, seed), min(paths, SAMPLED_PATHS)
+    rivals = [Reservoirpy(500, 3, seed, jax) for jax in (False, True)]
     for model in (ours, *rivals):
         model.fit(data)
     runs = {ours.name: ours.rollout(warm, paths, steps)}
@@ -115,7 +124,7 @@ def loop(paths: int, steps: int) -> None:
     times = race(runs, rounds=ROUNDS if paths > 1 else 3 * ROUNDS)
     for rival in rivals:
         times[rival.name] *= paths / sampled
-    report(f"Closed loop, {paths:,} × {steps:,} steps, 500 units", times, errors, nrmse(warm[-1], truth))
+    return times, errors
 
 
 def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
@@ -123,9 +132,9 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
         return pool.submit(function, *args).result()
 
 
-def long_fit(data: np.ndarray) -> tuple[dict[str, float], float]:
+def long_fit(data: np.ndarray) -> tuple[Figures, float]:
     """The times of fits on a tenth of the data and on all, and the process's peak memory in GB (Linux)."""
-    model, tenth = Zoo(500, 3), data[:, : (data.shape[1] - TEST) // 10 + TEST]
+    model, tenth = Zoo(500, 3, seed=0), data[:, : (data.shape[1] - TEST) // 10 + TEST]
     times = race({"tenth": lambda: model.fit(tenth), "all": lambda: model.fit(data)}, rounds=2)
     peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
     assert peak
@@ -140,7 +149,7 @@ def memory() -> None:
     )
 
 
-def first_calls() -> dict[str, float]:
+def first_calls() -> Figures:
     net, ones = Reservoir(1, 500), torch.ones(1, 1, 1)
     runs: dict[str, Callable[[], Any]] = {
         "fit": lambda: net.accumulate(Sums(501, 1), ones, ones, ones, ones[0]),

@@ -1,6 +1,7 @@
 """Where a gradient step's time goes: python benchmarks/training.py
 
 The same model, batches and optimizer run under Lightning and in a bare loop. What Lightning adds is the difference.
+Figures are medians over the epochs of three seeds.
 """
 
 import time
@@ -48,6 +49,7 @@ if __name__ == "__main__":
     print("|---|---|---|---|---|")
     for name in ("ffnn", "lstm"):
         race = Race()
-        train(create(name), data, {"max_epochs": 8}, callbacks=[race])
+        for seed in range(3):
+            train(create(name, seed=seed), data, {"max_epochs": 4}, callbacks=[race])
         whole, bare, slicing = np.median(race.seconds, axis=0)
         print(f"| `{name}` | {1e3 * whole:.2f} | {1e3 * bare:.2f} | {1 - bare / whole:.0%} | {slicing / whole:.0%} |")
