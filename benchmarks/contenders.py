@@ -47,7 +47,7 @@ class Zoo:
 
 
 class Engine:
-    """The work that reservoirpy's fit does, and no more: draw the weights, drive, and solve one readout."""
+    """The work that reservoirpy's fit does, and no more: drive the reservoir, and solve one readout."""
 
     name = "zoo.reservoir alone"
 

@@ -166,7 +166,8 @@ def first_call() -> None:
 
 
 def build() -> None:
-    seconds = race({"build": lambda: Reservoir(1, 20_000)})["build"]
+    """Once for each seed, since weights that were drawn before come from a cache."""
+    seconds = np.mean([race({"": partial(Reservoir, 1, 20_000, seed=seed)}, rounds=1)[""] for seed in SEEDS])
     print(f"\nBuilding 20,000 units of degree 3, with their spectral radius: {seconds:.2f} s.")
 
 
