@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 import requests
 from helpers import ROOT, metrics_of, wait_until, weekly, zoo_command
+from manuals import blocks, is_released
 
 import datamodules
 import zoo
@@ -31,10 +32,6 @@ from zoo.workflows.files import read_yaml
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 GUIDES = ROOT / "docs" / "guides"
 follow = runpy.run_path(str(ROOT / "scripts" / "guides.py"))["follow"]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
 
 
 def commands(page):
@@ -71,7 +68,7 @@ def test_examples_run_links_lead_somewhere_and_commands_are_valid(page, cases):
         if program == "zoo" and not any(word.startswith(("resume=", "config=", "--")) for word in words):
             for settings in parse([word for word in words[1:] if word != "-m"], "-m" in words):
                 assert resolve(words[0], settings)[0] in (words[0], "compare", "reproduce")
-    if page.parent != GUIDES:
+    if page.parent != GUIDES and not is_released(page):  # test_released.py runs the released examples
         exec("\n".join(blocks(page, "python")), {"__name__": "example"})
 
 
