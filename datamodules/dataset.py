@@ -2,14 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from datamodules.table import Table
-
-if TYPE_CHECKING:
-    from datamodules.reading.versions import Versions
+from datamodules.versions import Versions
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,4 +46,4 @@ class Dataset:
     detection: Mapping[str, float | str] | None = None
     exponent: float | None = None
     future: Table | None = None
-    versions: "Versions | None" = None
+    versions: Versions | None = None

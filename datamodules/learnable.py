@@ -1,37 +1,36 @@
 """Refusing data that nothing can be learned from, with the remedy."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 
 from datamodules.errors import UserError
-from datamodules.splits import LEAST_TRAIN, LEAST_VAL, TRAIN, VAL, range_lengths, series_spans
-
-if TYPE_CHECKING:
-    from datamodules.module import SeriesData
+from datamodules.splits import LEAST_TRAIN, LEAST_VAL, TRAIN, VAL, Size, range_lengths, series_spans
+from datamodules.table import Table
 
 LARGEST = 1e100
 
 
-def long_enough(data: SeriesData) -> bool:
-    origins = data.origins()
+def long_enough(origins: np.ndarray) -> bool:
+    """Whether there are enough forecasts to train and to validate on. `origins` is the part of each row's forecast."""
     return bool(np.sum(origins == TRAIN) >= LEAST_TRAIN and np.sum(origins == VAL) >= LEAST_VAL)
 
 
-def check_learnable(data: SeriesData) -> None:
-    if not long_enough(data):
-        raise UserError(_too_short(data))
-    if (largest := np.abs(data.table.values[:, data.table.locate(data.target + data.inputs)]).max()) > LARGEST:
+def check_magnitude(table: Table, names: Sequence[str]) -> None:
+    """Refuse columns with values whose squares overflow."""
+    if (largest := np.abs(table.values[:, table.locate(names)]).max()) > LARGEST:
         raise UserError(f"The data reaches {largest:.3g}, whose square overflows. Give it in larger units.")
-    train = data.actual[data.part == TRAIN]
+
+
+def check_targets_vary(table: Table, target: Sequence[str], actual: np.ndarray, part: np.ndarray) -> None:
+    """Refuse a target whose values in `actual` [rows, targets] are all the same in the training range."""
+    train = actual[part == TRAIN]
     for k, (low, high) in enumerate(zip(np.nanmin(train, 0), np.nanmax(train, 0), strict=True)):
         if low == high:
-            raise UserError(_constant(data, data.target[k], low, np.abs(data.actual[:, k] - low) > 0))
+            raise UserError(_constant(table, target[k], low, np.abs(actual[:, k] - low) > 0))
 
 
-def _constant(data: SeriesData, name: str, value: float, differs: np.ndarray) -> str:
+def _constant(table: Table, name: str, value: float, differs: np.ndarray) -> str:
     if not differs.any():
         return (
             f"{name!r} is constant ({value:g}), so there is nothing to learn. Choose another data.target, or give "
@@ -39,7 +38,7 @@ def _constant(data: SeriesData, name: str, value: float, differs: np.ndarray) ->
         )
     rows = max(
         stop - start - int(differs[start:stop].argmax())
-        for start, stop in series_spans(data.table)
+        for start, stop in series_spans(table)
         if differs[start:stop].any()
     )
     remedy = f"Set data.test_size=0 data.val_size={LEAST_VAL} to train on some of them, or wait for more rows."
@@ -51,12 +50,14 @@ def _constant(data: SeriesData, name: str, value: float, differs: np.ndarray) ->
     )
 
 
-def _too_short(data: SeriesData) -> str:
-    def enough(rows: int) -> bool:
-        train, val, _ = range_lengths(rows, data.val_size, data.test_size)
-        return train >= LEAST_TRAIN + data.leads[-1] and val >= LEAST_VAL
+def too_short(table: Table, val_size: Size | str, test_size: Size, lead: int) -> str:
+    """The message for data that is not `long_enough`, with the rows that these sizes and the longest lead need."""
 
-    settings = f"data.test_size={data.test_size}, data.val_size={data.val_size} and lead {data.leads[-1]}"
+    def enough(rows: int) -> bool:
+        train, val, _ = range_lengths(rows, val_size, test_size)
+        return train >= LEAST_TRAIN + lead and val >= LEAST_VAL
+
+    settings = f"data.test_size={test_size}, data.val_size={val_size} and lead {lead}"
     if not enough(2**40):
         return f"{settings} leave fewer than {LEAST_VAL} rows for validation. Raise data.val_size."
     low, high = 0, 2**40
@@ -65,5 +66,5 @@ def _too_short(data: SeriesData) -> str:
         low, high = (low, middle) if enough(middle) else (middle, high)
     return (
         f"The series is too short: it needs at least {high:,} unbroken, observed rows with {settings}, and "
-        f"its longest stretch has {data.table.lengths.max():,}. Give more rows, or lower those settings."
+        f"its longest stretch has {table.lengths.max():,}. Give more rows, or lower those settings."
     )

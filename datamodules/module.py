@@ -12,7 +12,7 @@ from pytorch_lightning import LightningDataModule
 
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.known import load_with_known
-from datamodules.learnable import check_learnable, long_enough
+from datamodules.learnable import check_magnitude, check_targets_vary, long_enough, too_short
 from datamodules.loading import Data, Names, check_options, is_named
 from datamodules.outliers import DROPPED, RULES, as_missing, find_outliers, report
 from datamodules.panel import are_distinct, are_runs, observed_values
@@ -126,7 +126,7 @@ class SeriesData(LightningDataModule):
         self.actual = observed_values(self.table, self.target)
         if train_size is not None:
             self._shorten(train_size)
-        check_learnable(self.learnable())
+        self.learnable()._check_learnable()
         rule = dataset.threshold if threshold is None else threshold
         self.rule = "q0.05" if threshold is None and tail == "lower" else rule
         self.threshold, self.tail = resolve_threshold(self.rule, tail, self.actual[(self.part < TEST) & ~self.withheld])
@@ -206,7 +206,7 @@ class SeriesData(LightningDataModule):
                 part[start : start + sum(lengths)] = np.repeat([TRAIN, VAL, TEST], lengths)
             fold = known._copy(part >= 0)
             fold.part = part[part >= 0]
-            if long_enough(fold):
+            if long_enough(fold.origins()):
                 folds.append(fold)
         return folds
 
@@ -253,6 +253,13 @@ class SeriesData(LightningDataModule):
         if may_lengthen and misses_the_season(table, observed_values(table, self.target), sizes):
             self.val_size = SEASON
         self.part = split(table, self.val_size, sizes)
+
+    def _check_learnable(self) -> None:
+        """Refuse data that nothing can be learned from."""
+        if not long_enough(self.origins()):
+            raise UserError(too_short(self.table, self.val_size, self.test_size, self.leads[-1]))
+        check_magnitude(self.table, self.target + self.inputs)
+        check_targets_vary(self.table, self.target, self.actual, self.part)
 
     def _drop_outliers(self) -> None:
         """The test range neither helps to find them nor loses any: its scores count every row."""

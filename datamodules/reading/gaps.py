@@ -9,7 +9,7 @@ import pandas as pd
 from datamodules.clock import Clock
 from datamodules.errors import UserError, counted, listed, shown
 from datamodules.reading.limits import check_shape
-from datamodules.reading.rows import Rows
+from datamodules.rows import Rows
 from datamodules.table import Table
 
 log = logging.getLogger(__name__)

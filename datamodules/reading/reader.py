@@ -21,7 +21,6 @@ from datamodules.reading.gaps import MAX_GAP, to_table
 from datamodules.reading.numbers import parse_numbers, parse_values
 from datamodules.reading.reshape import reshape
 from datamodules.reading.rows import (
-    Rows,
     explaining,
     in_order,
     refuse_repeats,
@@ -33,7 +32,8 @@ from datamodules.reading.rows import (
 )
 from datamodules.reading.time import localize, parse_time
 from datamodules.reading.time.columns import infer_time
-from datamodules.reading.versions import Versions, advise_versions, parse_versions
+from datamodules.reading.versions import advise_versions, parse_versions, versions_of
+from datamodules.rows import Rows
 from datamodules.table import Table
 
 log = logging.getLogger(__name__)
@@ -157,7 +157,7 @@ def read(
             raise error if stamped else advise_versions(error, cells, more)
         elif more and not ids:
             log.warning(f"Rows of the same time are combined. To keep them apart, set {setting('id', more[0])}.")
-    if versions := Versions.of(rows, stamps) if stamped else None:
+    if versions := versions_of(rows, stamps) if stamped else None:
         rows = versions.standing(len(stamps) - 1)
         log.info(f"{counted(len(stamps), 'version')} by {stamped[0]}; the latest is {shown(stamps[-1])}.")
     if resample is not None:

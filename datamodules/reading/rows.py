@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from datamodules.reading.numbers import holds_numbers
 from datamodules.reading.time import parse_time
 from datamodules.reading.time.columns import part_named
 from datamodules.reading.time.steps import find_step
+from datamodules.rows import Rows
 
 log = logging.getLogger(__name__)
 
@@ -24,25 +25,6 @@ AGGREGATES = ("mean", "sum", "max", "min", "median", "first", "last")
 _ALIASES = {"hourly": "h", "daily": "D", "weekly": "W", "monthly": "MS", "quarterly": "QS", "yearly": "YS"}
 _ALIASES |= {"hour": "h", "day": "D", "week": "W", "month": "MS", "quarter": "QS", "year": "YS"}
 _ALIASES |= {"H": "h", "T": "min", "S": "s", "d": "D", "w": "W", "M": "MS", "Q": "QS", "Y": "YS", "A": "YS"}
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Values [rows, columns] with NaN for missing, and each row's time, series and line in the source."""
-
-    values: np.ndarray
-    time: pd.Index
-    series: np.ndarray
-    lines: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Rows":
-        """The rows at these positions, or where this mask holds."""
-        return Rows(self.values[rows], self.time[rows], self.series[rows], self.lines[rows])
-
-    @property
-    def follows(self) -> np.ndarray:
-        """Whether each row but the first is of the same series as the row before."""
-        return self.series[1:] == self.series[:-1]
 
 
 def in_order(rows: Rows) -> Rows:

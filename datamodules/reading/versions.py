@@ -1,60 +1,34 @@
-"""Revised data: which rows stood in which version."""
+"""Reading revised data: the column of versions, and the version that gave and replaced each row."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError, silenced
 from datamodules.reading.cells import Cells, Options, setting, varies, words
-from datamodules.reading.rows import Rows, in_order
+from datamodules.reading.rows import in_order
 from datamodules.reading.time import parse_time
 from datamodules.reading.time.dates import holds_dates
-from datamodules.table import Table
+from datamodules.rows import Rows
+from datamodules.versions import Versions
 
 _NAME = re.compile(r"\b(as ?of|version|vintage|issued?|release[d]?|revision|published|snapshot|realtime start)\b")
 
 
-@dataclass(frozen=True, eq=False)
-class Versions:
-    """Every row of every version. A row stands until a later version gives the same series and time again, so whole
-    snapshots and files of revised rows alone mean the same.
-
-    Attributes:
-        labels: The versions' dates or numbers, rising.
-        rows: In order of series and time.
-        since, until: The number of the version that gave each row, and of the one that replaced it.
-        tables: From a version's rows to its table, and to that of its known future.
-    """
-
-    labels: pd.Index
-    rows: Rows
-    since: np.ndarray
-    until: np.ndarray
-    tables: Callable[[Rows], tuple[Table, Table | None]] | None = None
-
-    @classmethod
-    def of(cls, rows: Rows, labels: pd.Index) -> "Versions":
-        """From ordered rows that are numbered by series and version together, as `series * len(labels) + version`."""
-        series, since = np.divmod(rows.series, len(labels))
-        with silenced():
-            order = in_order(replace(rows, series=series, lines=np.arange(len(series)))).lines
-        rows, since = replace(rows, series=series).take(order), since[order]
-        same = rows.follows & (rows.time[1:] == rows.time[:-1])
-        first = np.append(True, ~same | (np.diff(since) != 0))
-        until = np.append(np.where(same, since[1:], len(labels))[first[1:]], len(labels))
-        return cls(labels, rows, since, until[first.cumsum() - 1])
-
-    def standing(self, number: int) -> Rows:
-        return self.rows.take((self.since <= number) & (number < self.until))
-
-    def at(self, number: int) -> tuple[Table, Table | None]:
-        """The data as it stood in a version, and its known future."""
-        assert self.tables is not None
-        with silenced():
-            return self.tables(self.standing(number))
+def versions_of(rows: Rows, labels: pd.Index) -> Versions:
+    """The versions in ordered rows whose series are numbered as `series * len(labels) + version`."""
+    series, since = np.divmod(rows.series, len(labels))
+    with silenced():
+        order = in_order(replace(rows, series=series, lines=np.arange(len(series)))).lines
+    rows = replace(rows, series=series).take(order)
+    since = since[order]
+    same = rows.follows & (rows.time[1:] == rows.time[:-1])
+    first = np.append(True, ~same | (np.diff(since) != 0))
+    until = np.append(np.where(same, since[1:], len(labels))[first[1:]], len(labels))
+    return Versions(labels, rows, since, until[first.cumsum() - 1])
 
 
 def parse_versions(cells: Cells, name: str, options: Options) -> tuple[np.ndarray, pd.Index]:
