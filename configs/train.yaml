@@ -12,6 +12,7 @@
 # data.KEY: target, inputs, time, id, leads, test_size, val_size, train_size, threshold, tail, train_noise,
 # test_noise, outliers, seed, and the settings of the system or of the file reader. Also:
 #   data.known=[rain]    inputs whose future is given, in the rows after the last target
+#   data.static=[area]   inputs that are constant within each of many series
 #   data.related=FILE    series that are only learned from; its own keys follow data.related.
 #   data.scale=own       each of many series has its own scale and threshold; or shared, or auto
 defaults:

@@ -11,28 +11,36 @@ from datamodules.dataset import Dataset
 from datamodules.errors import UserError
 from datamodules.loading import Data, Names, as_names, is_named, load
 from datamodules.panel import series_index, series_names
+from datamodules.reading.cells import fold
 from datamodules.splits import series_bounds
 from datamodules.table import Table
 
 
 def load_with_known(
-    data: Data, target: Names, inputs: Names, known: Names, seed: int, options: dict[str, Any]
+    data: Data, target: Names, inputs: Names, known: Names, static: Sequence[str], seed: int, options: dict[str, Any]
 ) -> tuple[Dataset, tuple[str, ...]]:
-    """The data with the known columns among its inputs, and its own spelling of them."""
+    """The data with the known and the static columns among its inputs, and its own spelling of the known ones."""
     if not (names := as_names(known)):
-        return load(data, target, inputs, seed, **options), ()
+        return load(data, target, inputs, seed, static=static, **options), ()
+    constant = {fold(name) for name in static}
+    if both := [name for name in names if fold(name) in constant]:
+        raise UserError(
+            f"{both[0]!r} is in both data.known and data.static. Keep it in data.static if it is constant within each "
+            "series, and otherwise in data.known."
+        )
     if inputs is None and (isinstance(data, Dataset) or is_named(data)):
         dataset = load(data, target, None, seed, **options)
         data, options, inputs = dataset, {}, dataset.inputs or dataset.target
     own = [name for name in as_names(inputs) or as_names(target) or () if name not in names]
+    own = [name for name in own if fold(name) not in constant] or own
     if not own:
         raise UserError(
             "With data.known, the future starts where the other inputs end. Name the column to forecast as "
             "data.target, and if you give data.inputs, list it there too."
         )
-    dataset = load(
-        data, target or (None if isinstance(data, Dataset) else own), [*own, *names], seed, ahead=names, **options
-    )
+    if not target and not isinstance(data, Dataset):
+        target = own
+    dataset = load(data, target, [*own, *names], seed, ahead=names, static=static, **options)
     spelled = tuple(dataset.table.columns[i] for i in dataset.table.locate(names))
     if both := [name for name in spelled if name in dataset.target]:
         raise UserError(f"{both[0]!r} is a target, so its future is not known. Leave it out of data.known.")

@@ -14,6 +14,7 @@ from datamodules.errors import UserError, unknown
 from datamodules.keys import TASK_KEYS
 from datamodules.reading import read
 from datamodules.sources import is_path, sources
+from datamodules.static import check_no_target, held_constant
 
 Data: TypeAlias = str | Path | pd.DataFrame | pd.Series | np.ndarray | Dataset
 Names = str | Sequence[str] | None
@@ -31,7 +32,8 @@ def option_keys(data: Data) -> list[str]:
     if is_named(data):
         return list(inspect.signature(sources()[str(data)]).parameters)
     keys = inspect.signature(read).parameters
-    return [key for key in keys if key not in ("source", "target", "inputs", "every_column", "uneven", "ahead")]
+    of_load = ("source", "target", "inputs", "every_column", "uneven", "ahead", "static")
+    return [key for key in keys if key not in of_load]
 
 
 def check_options(data: Data, options: dict[str, Any]) -> None:
@@ -52,6 +54,7 @@ def load(
     every_column: bool = False,
     uneven: str = "refuse",
     ahead: Sequence[str] = (),
+    static: Names = None,
     **options: Any,
 ) -> Dataset:
     """A data set by name, or from the user's file, frame or array.
@@ -65,9 +68,12 @@ def load(
         every_column: Without a target, take all of a table's columns of numbers.
         uneven: What the reader makes of repeated and uneven times.
         ahead: Those of the inputs whose rows after the last target are kept, as `Dataset.future`.
+        static: Columns that are constant within each series. A value in one row counts for all rows of its series.
+            They are added to the inputs, and are never taken as the target.
         options: Settings of the named source, or of the file reader.
     """
     target, inputs = as_names(target), as_names(inputs)
+    static = as_names(static) or ()
     options = {key: value for key, value in options.items() if value is not None}
     check_options(data, options)
     if isinstance(data, Dataset):
@@ -78,12 +84,27 @@ def load(
         if not isinstance(dataset, Dataset):
             raise UserError(f"data={data} is a gridded field, not a set of series. `zoo detect` takes it.")
     else:
-        return read(data, target, inputs, every_column=every_column, uneven=uneven, ahead=ahead, **options)
+        return read(
+            data, target, inputs, every_column=every_column, uneven=uneven, ahead=ahead, static=static, **options
+        )
 
     def spelled(names: Sequence[str] | None) -> tuple[str, ...] | None:
         return tuple(dataset.table.columns[i] for i in dataset.table.locate(names or ())) or None
 
-    return replace(dataset, target=spelled(target) or dataset.target, inputs=spelled(inputs) or dataset.inputs)
+    dataset = replace(dataset, target=spelled(target) or dataset.target, inputs=spelled(inputs) or dataset.inputs)
+    if not static:
+        return dataset
+    return _with_static(dataset, as_names(spelled(static)) or (), target_is_given=target is not None)
+
+
+def _with_static(dataset: Dataset, static: Sequence[str], target_is_given: bool) -> Dataset:
+    """The data set with these columns checked and among its inputs. Its default targets lose them."""
+    target = dataset.target
+    if not target_is_given:
+        target = tuple(name for name in target if name not in static) or target
+    check_no_target(static, target)
+    inputs = tuple(dict.fromkeys([*(dataset.inputs or target), *static]))
+    return replace(dataset, table=held_constant(dataset.table, static), target=target, inputs=inputs)
 
 
 def as_names(names: Names) -> tuple[str, ...] | None:

@@ -11,12 +11,12 @@ import numpy as np
 from pytorch_lightning import LightningDataModule
 
 from datamodules.errors import UserError, check_choice, check_number
-from datamodules.known import load_with_known
 from datamodules.learnable import check_magnitude, check_targets_vary, long_enough, too_short
 from datamodules.loading import Data, Names, check_options, is_named
 from datamodules.outliers import DROPPED, RULES, as_missing, find_outliers, report
 from datamodules.panel import are_distinct, are_runs, observed_values
 from datamodules.related import load_related
+from datamodules.roles import load_with_roles
 from datamodules.splits import (
     SEASON,
     TEST,
@@ -62,6 +62,8 @@ class SeriesData(LightningDataModule):
             and its own keys.
         scale: Whether many series each have their `own` scale, error size and statistical threshold, or are runs of
             one system, with a `shared` one. `auto` takes series for such runs if they are numbered and move alike.
+        static: Columns that are constant within each series of a panel, such as a basin's area. They become the last
+            of the inputs. A value that is given in only some rows of a series counts for all of them.
         options: Settings of the named source, or of the file reader.
 
     Attributes:
@@ -72,6 +74,7 @@ class SeriesData(LightningDataModule):
         threshold: That of each target over all series together. `rule` is how it was given.
         withheld: The rows before a series' test range that are not learned from, since they lie within another's.
         distinct: Whether each series has its own scale and threshold.
+        static: The static columns, as the table spells them.
     """
 
     part: np.ndarray
@@ -95,6 +98,7 @@ class SeriesData(LightningDataModule):
         known: Names = None,
         related: Any = None,
         scale: str = "auto",
+        static: Names = None,
         **options: Any,
     ) -> None:
         super().__init__()
@@ -106,7 +110,10 @@ class SeriesData(LightningDataModule):
         check_number("data.seed", seed, 0, whole=True)
         check_options(data, options)
         check_choice("data.scale", scale, ["auto", "own", "shared"])
-        self.dataset, self.known = load_with_known(data, target, inputs, known, seed, options)
+        loaded = load_with_roles(data, target, inputs, known, static, seed, options)
+        self.dataset = loaded.dataset
+        self.known = loaded.known
+        self.static = loaded.static
         dataset = self.dataset
         self.name: str = Path(data).stem if isinstance(data, str | Path) else "data"
         self.options = {key: value for key, value in options.items() if value is not None}
@@ -117,7 +124,9 @@ class SeriesData(LightningDataModule):
         self.test_noise = test_noise
 
         self.table = self.measured = dataset.table
-        self.related = None if related is None else load_related(related, dataset, self.inputs, self.options)
+        self.related = (
+            None if related is None else load_related(related, dataset, self.inputs, self.options, self.static)
+        )
         self._split(scale, val_size is None and self.val_size == 0.2)
         self.outliers = outliers or ("keep" if is_named(data) else "drop")
         check_choice("data.outliers", self.outliers, RULES)
@@ -225,6 +234,10 @@ class SeriesData(LightningDataModule):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()[:16]
 
+    def _varying(self, names: Sequence[str]) -> list[str]:
+        """These columns, without the static ones and without repeats."""
+        return [name for name in dict.fromkeys(names) if name not in self.static]
+
     def _copy(self, keep: np.ndarray) -> Self:
         other = copy.copy(self)
         other.trainer = None
@@ -243,7 +256,8 @@ class SeriesData(LightningDataModule):
         """Set `distinct`, `part` and `withheld`."""
         table, test_size = self.table, self.test_size
         self.part, many = split(table, self.val_size, test_size), len(series_bounds(table)) > 2
-        before = np.where((self.part < TEST)[:, None], observed_values(table, self.target + self.inputs), np.nan)
+        varying = observed_values(table, self._varying(self.target + self.inputs))
+        before = np.where((self.part < TEST)[:, None], varying, np.nan)
         runs = not many or self.dataset.continuations is not None or are_runs(table, before)
         self.distinct = are_distinct(scale, self.related is not None, runs)
         sizes: Any = test_size
@@ -264,7 +278,7 @@ class SeriesData(LightningDataModule):
     def _drop_outliers(self) -> None:
         """The test range neither helps to find them nor loses any: its scores count every row."""
         table, known = self.table, self.part < TEST
-        columns = table.locate(list(dict.fromkeys(self.target + self.inputs)))
+        columns = table.locate(self._varying(self.target + self.inputs))
         dropped = np.zeros(table.values.shape, dtype=bool)
         dropped[known] = find_outliers(table if known.all() else table.take(known), columns)
         if dropped.any():
@@ -285,7 +299,7 @@ class SeriesData(LightningDataModule):
     def _add_noise(self, train_noise: float, test_noise: float, seed: int) -> None:
         values = self.table.values.copy()
         share = np.where(self.part == TEST, test_noise, train_noise)
-        for column in self.table.locate(self.inputs):
+        for column in self.table.locate(self._varying(self.inputs)):
             noise = np.random.default_rng([seed, column]).standard_normal(len(values))
             values[:, column] += share * values[self.part == TRAIN, column].std() * noise
         self.measured = replace(self.table, values=values)

@@ -10,21 +10,25 @@ import pandas as pd
 
 from datamodules.dataset import Dataset
 from datamodules.errors import UnknownName, UserError
-from datamodules.loading import is_named, load, option_keys
+from datamodules.loading import as_names, is_named, load, option_keys
+from datamodules.static import held_constant
 from datamodules.table import Table
 
 LAYOUT = ("time", "id", "resample", "aggregate")
 """The keys of the main data that a related file is first read with."""
 
 
-def load_related(related: Any, main: Dataset, inputs: Sequence[str], options: Mapping[str, Any]) -> Table:
+def load_related(
+    related: Any, main: Dataset, inputs: Sequence[str], options: Mapping[str, Any], static: Sequence[str] = ()
+) -> Table:
     """The related series, with the columns that the main data has as targets and as `inputs`, under those names.
 
     `related` is data as `load` takes it, or a dict of that data as `path` and its own keys, such as `target`.
+    `static` are the last of the `inputs`, which must be constant within each related series too.
     """
     names = list(dict.fromkeys([*main.target, *inputs]))
     try:
-        dataset = _read(related, main, names, options)
+        dataset = _read(related, main, names, static, options)
     except UserError as error:
         keys = "|".join(["path", "target", "inputs", *option_keys(pd.DataFrame())])
         advice = re.sub(rf"\bdata\.(?=({keys})\b)", "data.related.", str(error))
@@ -43,7 +47,13 @@ def load_related(related: Any, main: Dataset, inputs: Sequence[str], options: Ma
             f"data.related has a step of {clocks[1]}, and the data of {clocks[0]}. Give it dates of that step, or set "
             "data.related.resample."
         )
-    return _on_weekday(table.select(own, names), main.table)
+    table = table.select(own, names)
+    if static:
+        try:
+            table = held_constant(table, static)
+        except UserError as error:
+            raise UserError(f"In data.related: {error}") from None
+    return _on_weekday(table, main.table)
 
 
 def up_to(related: Table, main: Table, last: Any) -> Table | None:
@@ -64,15 +74,20 @@ def _on_weekday(related: Table, main: Table) -> Table:
     return replace(related, time=related.time + pd.DateOffset(days=days), clock=main.clock)
 
 
-def _read(related: Any, main: Dataset, names: list[str], options: Mapping[str, Any]) -> Dataset:
+def _read(related: Any, main: Dataset, names: list[str], static: Sequence[str], options: Mapping[str, Any]) -> Dataset:
     if isinstance(related, Mapping):
         keys = dict(related)
         if (data := keys.pop("path", None)) is None:
             raise UserError("The path is missing. Give data.path.")
+        own = list(dict.fromkeys([*(as_names(keys.get("target")) or ()), *(as_names(keys.get("inputs")) or ())]))
+        if len(own) >= len(names):  # Its columns stand for the main data's by their position.
+            keys.setdefault("static", own[len(names) - len(static) : len(names)])
         return load(data, **keys)
     if isinstance(related, Dataset) or is_named(related):
         return load(related)
     try:
-        return load(related, main.target, names, **{key: options[key] for key in LAYOUT if key in options})
+        return load(
+            related, main.target, names, static=static, **{key: options[key] for key in LAYOUT if key in options}
+        )
     except UnknownName:
         return load(related)

@@ -34,6 +34,7 @@ from datamodules.reading.time import localize, parse_time
 from datamodules.reading.time.columns import infer_time
 from datamodules.reading.versions import advise_versions, parse_versions, versions_of
 from datamodules.rows import Rows
+from datamodules.static import check_no_target, constants_of, with_constants
 from datamodules.table import Table
 
 log = logging.getLogger(__name__)
@@ -51,6 +52,7 @@ def read(
     every_column: bool = False,
     uneven: str = "refuse",
     ahead: Sequence[str] = (),
+    static: Sequence[str] = (),
     resample: str | float | None = None,
     aggregate: str | None = None,
     max_gap: int | None = None,
@@ -79,6 +81,8 @@ def read(
             for rows that continue a series whose step is known: none is added or filled, and the clock only says
             whether there was a time.
         ahead: Those of the inputs whose rows after the last target are kept, as `Dataset.future`.
+        static: Columns that are constant within each series. They become the table's last columns and are added to
+            the inputs. Their blank cells lose no rows, and resampling leaves their values as they are.
         resample: The step to put the rows on: a pandas frequency, or a number for numeric time.
         aggregate: How the rows within one such step are combined; by default their mean.
         max_gap: The most steps in a row that are filled; a longer gap splits the series. By default 10.
@@ -102,7 +106,7 @@ def read(
     if calendar is not None:
         check_choice("data.calendar", calendar, YEARS)
     options = Options(
-        wanted=targets + given + times + _names(id) + _names(as_of),
+        wanted=targets + given + times + _names(id) + _names(as_of) + _names(static),
         dayfirst=dayfirst,
         decimal=_DECIMALS.get(decimal or ""),
         missing=None if missing is None else _names(missing),
@@ -115,22 +119,26 @@ def read(
     cells = cells_of(source, options)
     if counts_rows := len(times) == 1 and times[0].lower() in ("none", "false") and cells.find(times[0]) is None:
         times = ()
-    cells = reshape(cells, targets + given, times + _names(id) + _names(as_of), options)
+    constant = tuple(dict.fromkeys(cells.column(name) for name in _names(static)))
+    check_no_target(constant, [cells.find(name) or name for name in _names(target)])
+    targets = tuple(name for name in targets if cells.find(name) not in constant)
+    varying = targets + tuple(name for name in given if cells.find(name) not in constant)
+    cells = reshape(cells, varying, times + _names(id) + _names(as_of) + constant, options)
     ids = [cells.column(name) for name in _names(id)]
     stamped = [] if as_of is None else [cells.column(str(as_of))]
-    taken = [cells.find(name) or name for name in targets] + (ids or list(cells.ids)) + stamped
+    taken = [cells.find(name) or name for name in targets] + (ids or list(cells.ids)) + stamped + list(constant)
     timed = [cells.column(name) for name in times] if times or counts_rows else infer_time(cells, taken)
     if stamped and (not timed or stamped[0] in (*timed, *ids)):
         raise UserError("data.as_of needs a column of its own, beside that of the time. Name the latter as data.time.")
-    sources = choose_values(cells, targets + given, timed, ids + stamped, every_column)
+    sources = choose_values(cells, varying, timed, [*ids, *stamped, *constant], every_column)
     resolved = {name: column if cells.find(name) else name for name, column in sources.items()}
     chosen = tuple(dict.fromkeys(resolved[name] for name in targets or sources))
     columns = {resolved[name]: column for name, column in sources.items()}
 
-    cells = _with_times(cells, timed, list(columns.values()))
+    cells = _with_times(cells, timed, [*columns.values(), *constant])
     values = np.column_stack([_values(cells, column, options, uneven == "leave") for column in columns.values()])
     index = parse_time(cells, timed, replace(options, missing=None)).rename(None) if timed else None
-    used, moments = [*timed, *columns.values(), *stamped], index
+    used, moments = [*timed, *columns.values(), *stamped, *constant], index
     if stamped:
         version, stamps = parse_versions(cells, stamped[0], options)
         moments = pd.Index(pd.factorize(pd.Index(index))[0] * len(stamps) + version)
@@ -144,6 +152,7 @@ def read(
         index = localize(cells, timed[0], index, series, str(timezone))
 
     lines = cells.frame.index.to_numpy()
+    series_of_line = series
     if stamped:
         series = series * len(stamps) + version  # a time may repeat from one version to the next
     if repeats(rows := in_order(Rows(values, index, series, lines))).any():
@@ -157,19 +166,21 @@ def read(
             raise error if stamped else advise_versions(error, cells, more)
         elif more and not ids:
             log.warning(f"Rows of the same time are combined. To keep them apart, set {setting('id', more[0])}.")
+    constants = _constants(cells, constant, series_of_line, labels, options)
     if versions := versions_of(rows, stamps) if stamped else None:
         rows = versions.standing(len(stamps) - 1)
         log.info(f"{counted(len(stamps), 'version')} by {stamped[0]}; the latest is {shown(stamps[-1])}.")
     if resample is not None:
         rows, clock = resampled(rows, resample, aggregate or "mean")
     if uneven == "leave":
-        return Dataset(_as_given(rows, list(columns), labels, Clock(1 if timed else None)), chosen)
+        table = _as_given(rows, list(columns), labels, Clock(1 if timed else None))
+        return Dataset(table if constants is None else with_constants(table, constants), chosen)
     if resample is None:
         rows, clock = regular(rows, cells, strict=uneven == "refuse")
     if not timed:
         clock = Clock()
     max_gap, known = MAX_GAP if max_gap is None else max_gap, [resolved[name] for name in ahead]
-    tables = partial(_tables, clock, list(columns), len(chosen), labels, max_gap, known)
+    tables = partial(_tables, clock, list(columns), len(chosen), labels, max_gap, known, constants)
     table, future = tables(rows)
     if versions:
         if isinstance(rows.time, pd.DatetimeIndex) and rows.time.tz is None:
@@ -183,8 +194,20 @@ def read(
     span = f"from {shown(table.time.min())} to {shown(table.time.max())} in steps of {clock}"
     timing = f"time: {listed(timed)}, {span}" if timed else "no time column, so rows are counted from 0"
     log.info(f"{cells.origin}: {counted(len(table), 'row')}{count}; {timing}.")
-    read_by_models = tuple(dict.fromkeys(resolved[name] for name in given)) or None
-    return Dataset(table, chosen, read_by_models, future=future, versions=versions)
+    read_by_models = [resolved[name] if name in resolved else cells.column(name) for name in given]
+    if constant:
+        read_by_models = [*(read_by_models or chosen), *constant]
+    return Dataset(table, chosen, tuple(dict.fromkeys(read_by_models)) or None, future=future, versions=versions)
+
+
+def _constants(
+    cells: Cells, names: Sequence[str], series: np.ndarray, ids: Sequence[str] | None, options: Options
+) -> pd.DataFrame | None:
+    """Each series' value in the static columns `names`, if there are any. `series` is that of each row of `cells`."""
+    if not names:
+        return None
+    values = np.column_stack([_values(cells, name, options, may_be_empty=True) for name in names])
+    return constants_of(values, names, series, ids or [""])
 
 
 def _tables(
@@ -194,6 +217,7 @@ def _tables(
     ids: Sequence[str] | None,
     max_gap: int,
     known: list[str],
+    constants: pd.DataFrame | None,
     rows: Rows,
     resample: str | float | None = None,
     aggregate: str | None = None,
@@ -202,6 +226,8 @@ def _tables(
     if resample is not None:
         rows = resampled(rows, resample, aggregate or "mean")[0]
     table = to_table(rows, clock, columns, targets, ids, max_gap, bool(known))
+    if constants is not None:
+        table = with_constants(table, constants)
     if not known:
         return table, None
     with silenced():

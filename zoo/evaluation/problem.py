@@ -9,10 +9,10 @@ import numpy as np
 from datamodules.dataset import Dataset
 from datamodules.errors import UserError, check_number
 from datamodules.keys import TASK_KEYS
-from datamodules.known import load_with_known
 from datamodules.loading import Data, check_options, is_named
 from datamodules.module import SeriesData
 from datamodules.related import load_related
+from datamodules.roles import load_with_roles
 from datamodules.splits import check_size
 from zoo.plain import plain
 
@@ -38,16 +38,17 @@ class Problem:
             raise UserError("data.test_noise has no effect on this command. Leave it out, or use `zoo train`.")
         keys = {key: options.pop(key) for key in TASK_KEYS if key in options}
         check_options(data, options)
-        target, inputs, known = (keys.pop(key, None) for key in ("target", "inputs", "known"))
-        dataset, known = load_with_known(data, target, inputs, known, keys.get("seed", 0), options)
+        target, inputs, known, static = (keys.pop(key, None) for key in ("target", "inputs", "known", "static"))
+        dataset, known, static = load_with_roles(data, target, inputs, known, static, keys.get("seed", 0), options)
         check_size("data.test_size", test_size := keys.pop("test_size", dataset.test_size))
         if "related" in keys:
-            related = load_related(keys["related"], dataset, dataset.inputs or dataset.target, options)
+            related = load_related(keys["related"], dataset, dataset.inputs or dataset.target, options, static)
             keys["related"] = Dataset(related, dataset.target, related.columns)
         elif dataset.continuations is not None and keys.get("scale", "auto") == "auto":
             keys["scale"] = "shared"
         self.edges = _checked(plain(keys.pop("threshold")), dataset) if np.ndim(keys.get("threshold", 0)) else None
         self.options = {"outliers": "keep" if self.named else "drop", **keys, "known": known or None, "test_size": 0}
+        self.options["static"] = static or None
         future = dataset.table.select(known) if known and not dataset.versions else None
         self.dataset = replace(dataset, test_size=test_size, future=future, continuations=None, anomalies=None)
         if horizon is None and "leads" in keys:

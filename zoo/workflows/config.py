@@ -28,7 +28,7 @@ GROUPS = ("model", "data", "trainer")
 TEXT = {"data", "out", "checkpoint", "init", "resume", "config", "runs", "drift", "cluster", "data.path"}
 TEXT |= {"data.related", "data.related.path", "plot", "hub_target"}
 """Keys whose values are taken letter for letter."""
-NAMES = {"data.target", "data.inputs", "data.time", "data.id", "data.known", "data.as_of"}
+NAMES = {"data.target", "data.inputs", "data.time", "data.id", "data.known", "data.static", "data.as_of"}
 NAMES |= {f"{key[:4]}.related{key[4:]}" for key in NAMES}
 """Keys that name columns: letter for letter too, or a list."""
 

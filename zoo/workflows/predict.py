@@ -81,8 +81,11 @@ def _fit(config: Config, model: Forecaster, problem: Problem) -> History:
     if not model.schema.known:
         return model.history(problem.dataset)
     source, options = data_arguments(config)
+    reading = {key: value for key, value in options.items() if key not in (*TRAINING_KEYS, "inputs")}
+    if static := [name for name in data.static if name in model.schema.given]:
+        reading["static"] = static
     with silenced():
-        return model.history(source, **{k: v for k, v in options.items() if k not in (*TRAINING_KEYS, "inputs")})
+        return model.history(source, **reading)
 
 
 def _draw(
