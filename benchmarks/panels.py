@@ -3,7 +3,7 @@
     python benchmarks/panels.py [--series 3000 30000] [--whole esn]
 
 Needs the extra `benchmark`. Each model is fitted once, and then forecasts 8 weeks of every series of 156 rows from a
-long DataFrame. mlforecast is timed from that frame too, and from the state that its fit keeps.
+long DataFrame. mlforecast is timed from that frame too, and from the state that its fit keeps. So is our reader alone.
 
 With --whole, that model is instead fitted on each whole panel and then forecasts it, and the peak memory is given.
 Our times are means of three seeds.
@@ -86,6 +86,7 @@ def main() -> None:
             name: np.mean([shortest(partial(one.predict, frame, HORIZON), rounds) for one in seeds])
             for name, seeds in models.items()
         }
+        times["reading the frame"] = shortest(partial(models["linear"][0].read, frame), rounds)
         print(f"\n{series:,} series, seconds\n{pd.Series(times | rival(frame)).round(3).to_string()}", flush=True)
 
 

@@ -12,7 +12,7 @@ import torch
 from pytorch_lightning import Callback, Trainer
 
 from datamodules import SeriesData
-from zoo.forecasting.blocks import windows
+from zoo.data.blocks import windows
 from zoo.storage.registry import create
 from zoo.training.trainer import train
 

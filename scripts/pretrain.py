@@ -13,12 +13,14 @@ from typing import NamedTuple
 import zoo
 from datamodules import SeriesData
 from zoo.cli import main
+from zoo.data.seen import fingerprint
+from zoo.data.training import TrainingData
 from zoo.evaluation.generation import score_paths
 from zoo.evaluation.report import evaluate
-from zoo.forecasting.held_out import calibrate
-from zoo.forecasting.seen import fingerprint
 from zoo.models.scalefree import ScaleFree
 from zoo.resources import CHECKPOINTS
+from zoo.training.calibrate import calibrate
+from zoo.training.folds import Evidence
 from zoo.workflows.summary import COLUMNS, number
 
 
@@ -121,7 +123,7 @@ def card(name: str, recipe: Recipe, metrics: dict[str, float | None]) -> str:
         f"- **Inputs:** {', '.join(f'`{one}`' for one in schema.given)}. **Target:** `{schema.target[0]}`.\n"
         f"- **Step:** {schema.clock}. **Lead:** {schema.leads[-1]}. **Extreme:** above {number(schema.threshold[0])}.\n"
     )
-    if model.scale_free:
+    if model.traits.scale_free:
         task = (
             "- **Input and target:** one column of any name and scale, of one series or many, from 8 weeks on.\n"
             f"- **Step:** {schema.clock}. **Leads:** 1 to {schema.leads[-1]}. **Extreme:** above your series' own "
@@ -142,7 +144,7 @@ def trained(name: str) -> dict[str, float | None]:
             sys.exit(status)
         shutil.copyfile(Path(out, "model.ckpt"), CHECKPOINTS / f"{name}.ckpt")
         metrics = json.loads(Path(out, "metrics.json").read_bytes())
-    if not (model := zoo.load(name)).scale_free:
+    if not (model := zoo.load(name)).traits.scale_free:
         return metrics
     if model.schema.data == "outbreaks":  # the hashes of its rows would outweigh the network, and match no real ones
         model.seen = []
@@ -157,7 +159,7 @@ def calibrated(name: str) -> dict[str, float | None]:
         return evaluate(model, data).metrics
     data = SeriesData(model.schema.data)
     model.seen = [fingerprint(data)]
-    model.calibration = calibrate(model, data)
+    model.calibration = calibrate(model, Evidence.of(model, TrainingData(model.schema, data.before_test())))
     model.save(CHECKPOINTS / f"{name}.ckpt")
     paths = score_paths(model, data)
     return (paths.metrics if paths else {}) | evaluate(zoo.load(name), data).metrics

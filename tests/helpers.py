@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 from zoo.cli import main
+from zoo.data.inputs import ModelInputs
 
 SMALL = {
     "persistence": {},
@@ -47,6 +48,12 @@ def weekly(rows=260, seed=0):
 def ar1(rows=3000, phi=0.8, seed=0):
     noise = np.random.default_rng(seed).standard_normal(rows)
     return pd.DataFrame({"x": pd.Series(noise).ewm(alpha=1 - phi, adjust=False).mean() / (1 - phi)})
+
+
+def features_of(model, data, **options):
+    """What the model is called with, [rows, features]. The series of a panel are at the typical size."""
+    context = model.read(data, **options)
+    return ModelInputs.of(model.schema, context, context.last).features
 
 
 class Outcome(NamedTuple):

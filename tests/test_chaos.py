@@ -117,7 +117,7 @@ def test_sites_share_one_reservoir_and_read_only_their_neighbours(boundary):
 def test_a_fit_that_runs_away_says_so_and_gives_no_absurd_number(lorenz, caplog):
     model = zoo.fit("esn", lorenz, units=100, select="one_step")
     assert "rollouts from the validation range diverged" in caplog.text
-    model.stand_in = None
+    model.fallback = None
     with pytest.raises(UserError, match=r"diverged at step \d+.*Set horizon=(\d+)") as caught:
         model.predict(lorenz.dataset, 500)
     horizon = int(caught.value.args[0].split("horizon=")[1].split(",")[0])

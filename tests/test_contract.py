@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import QUICK, SMALL, weekly
+from helpers import QUICK, SMALL, features_of, weekly
 
 import zoo
 from datamodules import SeriesData, UserError
-from zoo.forecasting.contract import SequenceMap
 from zoo.storage.registry import create, model_names
 
 CASES = {name: (name, SMALL[name]) for name in model_names()}
@@ -37,7 +36,7 @@ def model(case):
 
 @pytest.fixture
 def inputs(model):
-    return torch.stack([model.read(weekly(90, seed)).features for seed in (1, 2, 3)])
+    return torch.stack([features_of(model, weekly(90, seed)) for seed in (1, 2, 3)])
 
 
 def close(a, b):
@@ -75,7 +74,12 @@ def test_series_in_a_batch_do_not_affect_each_other(model, inputs):
 
 def test_rollout_equals_feeding_back_by_hand(model, inputs):
     noise = 0.1 * torch.randn(3, 12, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    close(model.rollout(inputs, 12, noise=noise), SequenceMap.closed_loop(model, inputs, 12, None, noise))
+    phases = model.schema.future_phases(inputs[:, -1], 13)
+    (outputs, state), by_hand = model(inputs), []
+    for step in range(12):
+        by_hand.append(model.target_scaler.decode(model.target_scaler.encode(outputs[:, -1, 0]) + noise[:, step]))
+        outputs, state = model(torch.cat([by_hand[-1], phases[:, step + 1]], 1)[:, None], state)
+    close(model.rollout(inputs, 12, noise=noise), torch.stack(by_hand, 1))
     paths = model.rollout(inputs, 2)
     step = torch.cat([paths[:, :1], model.schema.future_phases(inputs[:, -1], 2)[:, 1:]], 2)
     close(model(torch.cat([inputs, step], 1))[0][:, -2:, 0], paths)
@@ -91,7 +95,7 @@ def test_save_and_load_give_equal_forecasts(model, tmp_path):
 def test_the_table_of_forecasts(model):
     table = model.predict(weekly(), horizon=5)
     columns = ["time", "target", "lead", "forecast", "lower", "upper", "p_extreme", "p_within"]
-    assert list(table) == columns + ["threshold"] * model.scale_free
+    assert list(table) == columns + ["threshold"] * model.traits.scale_free
     cases = table[table.target == "cases"]
     assert list(cases.time) == list(weekly(265).date[-5:])
     assert list(cases.lead) == [1, 2, 3, 4, 5]

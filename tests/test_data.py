@@ -18,7 +18,7 @@ from datamodules import SeriesData, UserError
 from datamodules.cache import cached
 from datamodules.download import PublicFile
 from datamodules.splits import TEST, TRAIN, VAL
-from zoo.forecasting.blocks import blocks
+from zoo.data.blocks import blocks
 
 CONTENT = b"a,b\n" + b"1,2\n" * 1000
 

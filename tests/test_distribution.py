@@ -16,7 +16,7 @@ from zoo.evaluation.report import evaluate
 from zoo.evaluation.warnings import Warnings, issue_warnings
 from zoo.metrics.quantiles import FINE_LEVELS, HUB_LEVELS, ranked_probability_score, weighted_interval_score
 from zoo.uncertainty.distribution import LOGITS, Distribution
-from zoo.uncertainty.errors import ErrorModel
+from zoo.uncertainty.scale import Errors, Recent, ScaleModel, UsualError
 from zoo.uncertainty.tails import Tail, knots_with_tails
 
 
@@ -60,7 +60,10 @@ def test_a_tail_reaches_past_its_sample(shape):
 def test_a_few_wild_errors_do_not_move_the_interval_off_the_others(seed):
     rng = np.random.default_rng(seed)
     errors = rng.standard_normal(5000) * np.where(np.arange(5000) % 200, 1, 3000)
-    knots = ErrorModel.fit(np.zeros(5000), errors, np.ones(5000)).offsets(np.zeros(1), np.ones(1))
+    seen = Errors(np.zeros((5000, 1)), errors[:, None], np.zeros((5000, 1, 4)), np.zeros((5000, 0)))
+    model = ScaleModel.fit(UsualError.fit(seen.forecast, seen.error), {1: seen})
+    recent = Recent(np.zeros((1, 1, 4)), np.ones((1, 1)))
+    knots = model.offsets(np.array([1]), np.zeros((1, 1, 1)), recent, np.zeros((1, 1, 0)))[0, 0]
     fitted = Distribution(knots, np.array([-np.inf]), np.array([False])).quantile([0.05, 0.5, 0.95])[0]
     assert fitted == pytest.approx(stats.norm.ppf([0.05, 0.5, 0.95]), abs=0.15)
 
@@ -150,7 +153,7 @@ def test_a_network_learns_its_own_quantiles():
 def test_an_ensemble_pools_towards_the_better_distribution():
     data = SeriesData(ar1(3000))
     model = zoo.fit("ensemble", data, members=[{"name": "seasonal", "season": 9}, "linear"], folds=0)
-    assert model.plan["pool"][0][0][1] < 0.15 and sum(model.plan["pool"][0][0]) == pytest.approx(1)
+    assert model.weights[0, 0, 0] < 0.15 and float(model.weights[0, 0].sum()) == pytest.approx(1)
     assert np.nanmean(model.backtest(data).losses["crps"]) == pytest.approx(np.pi**-0.5, rel=0.06)
 
 

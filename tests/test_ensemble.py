@@ -9,7 +9,7 @@ from scipy.optimize import linprog, minimize
 import zoo
 from datamodules import SeriesData, UserError
 from zoo.models.parts.online import follow
-from zoo.models.parts.simplex import pinball_weights, squared_weights
+from zoo.training.simplex import pinball_weights, squared_weights
 
 
 def problem(seed, rows=60, members=4):

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import QUICK, SMALL, metrics_of, zoo_command
+from helpers import QUICK, SMALL, features_of, metrics_of, zoo_command
 
 import zoo
 from datamodules import SeriesData, UserError
-from zoo.forecasting.contract import SequenceMap
+from zoo.forecasting.rollout import feed_back
 
 PAST, NOISE = 600, 0.1
 
@@ -90,9 +90,9 @@ def test_rows_after_the_last_target_shift_no_date(caplog):
 
 
 def test_the_compiled_loop_equals_feeding_back_by_hand(model):
-    inputs = model.read(hidden(basin())).features[None]
+    inputs = features_of(model, hidden(basin()))[None]
     past, known = inputs[:, :PAST], inputs[:, PAST : PAST + 9, model.schema.ahead]
-    expected = SequenceMap.closed_loop(model, past, 10, None, None, known)
+    expected = feed_back(model, past, 10, None, None, known)
     torch.testing.assert_close(model.rollout(past, 10, known=known), expected, rtol=1e-4, atol=1e-4)
     with pytest.raises(UserError, match=r"known= of shape \[1, 9, 1\]"):
         model.rollout(past, 10)

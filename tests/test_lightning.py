@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import QUICK, SMALL, weekly
+from helpers import QUICK, SMALL, features_of, weekly
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint, Timer
 from pytorch_lightning.loggers import CSVLogger
@@ -14,6 +14,7 @@ from pytorch_lightning.plugins import MixedPrecision
 
 import zoo
 from datamodules import SeriesData, UserError
+from zoo.forecasting.backtest import validation_forecasts
 from zoo.models.ffnn import FFNN
 from zoo.storage.registry import create, model_names
 from zoo.training import trainer as training
@@ -51,7 +52,8 @@ def test_a_plain_trainer_fits_validates_tests_predicts_and_keeps_the_best(name, 
     trainer = plain(max_epochs=2, min_epochs=2, callbacks=[best])
     trainer.fit(model, data)
     assert trainer.test(model, data, verbose=False) == [{"test/rmse": pytest.approx(model.backtest(data).rmse)}]
-    assert trainer.validate(model, data, verbose=False)[0]["val/rmse"] == pytest.approx(model.validate(data).rmse)
+    validated = validation_forecasts(model, data).rmse
+    assert trainer.validate(model, data, verbose=False)[0]["val/rmse"] == pytest.approx(validated)
     pd.testing.assert_frame_equal(trainer.predict(model, data)[0], model.predict(weekly(160)))
     first, last = (type(model).load_from_checkpoint(path, weights_only=True) for path in sorted(best.best_k_models))
     assert set(first.predict(weekly())) >= COLUMNS
@@ -141,7 +143,7 @@ def test_a_subclass_comes_back_as_itself_or_not_at_all(data):
 @pytest.mark.parametrize(("name", "transform"), [("ffnn", "log"), ("lstm", "sqrt")])
 def test_a_network_exports(name, transform, data):
     model = zoo.fit(small(name, transform=transform), data, trainer=QUICK)
-    first, second = (model.read(weekly(40, seed)).features[None] for seed in (1, 2))
+    first, second = (features_of(model, weekly(40, seed))[None] for seed in (1, 2))
     torch.testing.assert_close(torch.export.export(model, (first,)).module()(second), model(second))
 
 

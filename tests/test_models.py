@@ -11,6 +11,7 @@ from scipy.linalg import lstsq
 import zoo
 from datamodules import SeriesData, UserError
 from datamodules.splits import TRAIN, VAL
+from zoo.forecasting.contract import held_out
 from zoo.models.esn import ESN
 from zoo.models.linear import Linear
 from zoo.storage.registry import create
@@ -175,8 +176,7 @@ def test_validation_forecasts_owe_nothing_to_the_refit():
     models = [zoo.fit("linear", one, test_size=0.2, penalty=0.01) for one in (frame, changed)]
     inputs = torch.from_numpy(data.table.values[None, data.part == TRAIN])
     assert not torch.allclose(models[0](inputs)[0], models[1](inputs)[0])
-    with models[0].held_out(), models[1].held_out():
-        assert torch.equal(models[0](inputs)[0], models[1](inputs)[0])
+    assert torch.equal(held_out(models[0])(inputs)[0], held_out(models[1])(inputs)[0])
 
 
 def test_data_at_another_step_is_refused():

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import QUICK, SMALL, ar1, metrics_of, zoo_command
+from helpers import QUICK, SMALL, ar1, features_of, metrics_of, zoo_command
 
 import zoo
 from datamodules import SeriesData, UserError
 from datamodules.splits import TEST, VAL
-from zoo.core.separate import Separate
+from zoo.core.local_filter import LocalFilter
+from zoo.forecasting.backtest import validation_forecasts
 
 TWO = Path(__file__).parent / "cases" / "two_scales.csv"
 MODELS = (("esn", {"units": 200, "washout": 0}), ("linear", {}))
@@ -78,7 +79,7 @@ def test_a_new_series_gets_its_own_scale_and_threshold(rivers):
 
 def test_a_direct_call_is_in_the_users_units(rivers):
     model, frame = rivers[0], pd.read_csv(TWO)
-    inputs = torch.stack([model.read(part).features for _, part in frame.groupby("id")])
+    inputs = torch.stack([features_of(model, part) for _, part in frame.groupby("id")])
     inputs[..., 0] = torch.tensor(frame.flow.to_numpy()).view(2, -1)
     expected = model.predict(frame, 3).forecast.to_numpy().reshape(2, 3)
     np.testing.assert_allclose(model.rollout(inputs, 3)[..., 0], expected, rtol=0.02)
@@ -119,18 +120,16 @@ def test_validation_chooses_between_pooled_and_separate_fits():
     errors = {one: zoo.fit("linear", unlike, pooling=one).backtest(unlike).rmse for one in ("auto", "pooled")}
     assert errors["auto"] < 1.12 < 1.25 < errors["pooled"]  # the noise is 1
     alike = long({f"s{i}": ar(60, 0.5, i) for i in range(60)})
-    assert not zoo.fit("linear", alike).plan["separate"]
+    assert not zoo.fit("linear", alike).plan["local"]
 
 
 def test_separate_fits_keep_the_contract(tmp_path):
     frame = long({f"s{i}": 10 * (i + 1) + ar(120, 0.8, i) for i in range(3)})
     model = zoo.fit("esn", frame, units=20, leads=[1, 3], pooling="separate")
-    inputs = model.read(frame).features.view(3, 120, -1)
+    inputs = features_of(model, frame).view(3, 120, -1)
     first, state = model.forward(inputs[:, :50])
     torch.testing.assert_close(torch.cat([first, model.forward(inputs[:, 50:], state)[0]], 1), model.forward(inputs)[0])
-    torch.testing.assert_close(
-        model.closed_loop(inputs, 3, None)[:, 2], model.forward(inputs)[0][:, -1, 1], rtol=0.01, atol=0
-    )
+    torch.testing.assert_close(model.rollout(inputs, 3)[:, 2], model.forward(inputs)[0][:, -1, 1], rtol=0.01, atol=0)
     model.save(tmp_path / "model.ckpt")
     pd.testing.assert_frame_equal(zoo.load(tmp_path).predict(frame, 5), model.predict(frame, 5))
     with pytest.raises(UserError, match="pooling=pooled"):
@@ -139,7 +138,7 @@ def test_separate_fits_keep_the_contract(tmp_path):
 
 def test_the_filter_tends_to_least_squares():
     z, nothing = np.cumsum(ar(4000, 0.6, 0) + 0.2), np.zeros((1, 4000, 0))
-    fit = Separate(2, False, np.zeros(4), np.eye(4))
+    fit = LocalFilter(2, False, np.zeros(4), np.eye(4))
     made = fit.follow(z[None], nothing, [1], fit.start(1))[0, -100:, 0]
     steps = np.diff(z)
     x = np.column_stack([np.ones(len(steps) - 1), steps[1:], steps[:-1]])
@@ -193,7 +192,7 @@ def test_related_series_teach_a_short_record(older):
         data = SeriesData(frame, test_size=60, leads=[4], related=related)
         model = zoo.fit("esn", data, units=100)
         scores[related is None] = by_series(model.backtest(data).to_frame()).rmse
-    assert list(scores[False].index) == ["large", "small"] == sorted({*model.validate(data).ids})
+    assert list(scores[False].index) == ["large", "small"] == sorted({*validation_forecasts(model, data).ids})
     assert (scores[False] < 0.8 * scores[True]).all()
 
 

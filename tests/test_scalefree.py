@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import weekly, zoo_command
+from helpers import features_of, weekly, zoo_command
 
 import zoo
 from datamodules import SeriesData, UserError
@@ -115,7 +115,7 @@ def test_as_a_member_it_takes_the_task_stays_frozen_and_leaves_the_folds_on(mode
     ensemble.save(tmp_path / "model.ckpt")
     again = zoo.fit(zoo.load(tmp_path), weekly(150, seed=1), target="cases", leads=[2, 6])
     assert same_weights(again.members[1], model)
-    features = ensemble.read(frame).features[None]
+    features = features_of(ensemble, frame)[None]
     np.testing.assert_allclose(
         ensemble.members[1](features)[0][0, -1, :, 0], model.predict(frame, target="ill").forecast[[1, 5]], rtol=1e-4
     )

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import zoo
 from datamodules import SeriesData
-from zoo.forecasting.seen import fingerprint, seen_rows
+from zoo.data.seen import fingerprint, seen_rows
 
 KINDS = {
     "noise": lambda rng, rows: rng.normal(size=rows),

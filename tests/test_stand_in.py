@@ -9,6 +9,7 @@ from helpers import ROOT, metrics_of, zoo_command
 import zoo
 from datamodules import load
 from zoo.models.esn import ESN
+from zoo.storage.records import changed
 
 RUNAWAY = {"units": 100, "select": "one_step"}
 
@@ -45,7 +46,7 @@ def test_it_is_stored_and_a_new_fit_decides_anew(model, x, tmp_path):
     for opened in (zoo.load(path), ESN.load_from_checkpoint(path)):
         pd.testing.assert_frame_equal(opened.predict(x, 70), model.predict(x, 70))
     noise = np.random.default_rng(0).standard_normal((600, 3))
-    assert zoo.fit(model, noise).stand_in is None and model.stand_in is not None
+    assert zoo.fit(model, noise).fallback is None and model.fallback is not None
 
 
 def test_each_series_of_a_panel_keeps_its_units(x):
@@ -53,7 +54,7 @@ def test_each_series_of_a_panel_keeps_its_units(x):
     frame = pd.concat({name: pd.DataFrame({"x": size * x[:, 0]}) for name, size in sizes.items()}, names=["id", "t"])
     model = zoo.fit("linear", frame.reset_index(), target="x", pooling="pooled")
     expected = model.predict(frame.reset_index(), 6)
-    model.stand_in, model.handover = model.changed(), 3
+    model.fallback, model.handover = changed(model), 3
     pd.testing.assert_frame_equal(model.predict(frame.reset_index(), 6), expected)
 
 

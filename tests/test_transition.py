@@ -6,12 +6,14 @@ import logging
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from helpers import zoo_command
 from scipy.stats import norm
 
 import zoo
 from datamodules.errors import UserError
 from datamodules.loading import load
+from zoo.forecasting.running import Starts
 from zoo.transitions import committee, evaluation, member
 from zoo.transitions.committee import Committee, member_settings
 from zoo.transitions.record import first_crossing
@@ -100,7 +102,9 @@ def test_a_member_that_fails_on_held_out_windows_gets_no_vote(frame, monkeypatch
 
 def test_a_diverging_path_ends_there_and_spares_the_others(frame):
     model, contexts = zoo.fit("linear", frame), frame["x"].to_numpy()[:200].reshape(4, 50)
-    expected = member.roll(model, contexts, 6, paths=3).copy()
+    bounds = np.arange(0, 201, 50)
+    starts = Starts(model, torch.tensor(contexts).reshape(-1, 1), bounds, bounds[1:] - 1, None)
+    expected = starts.roll(6, np.arange(4).repeat(3)).reshape(4, 3, 6)
     np.testing.assert_allclose(expected[3, 2], model.predict(frame[150:200], horizon=6).forecast)
 
     def kick(step, now, forecast):
@@ -108,7 +112,7 @@ def test_a_diverging_path_ends_there_and_spares_the_others(frame):
         marked = {0: contexts[2, -1], 3: expected[1, 0, 2]}.get(step, np.inf)
         return 1e9 * ((now - marked).abs() < 1e-9).double()
 
-    made = member.roll(model, contexts, 6, 3, lambda paths, steps: kick)
+    made = starts.roll(6, np.arange(4).repeat(3), lambda paths, steps: kick).reshape(4, 3, 6)
     expected[1, :, 3:] = expected[2] = np.nan
     np.testing.assert_allclose(made, expected)
 

@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from zoo.anomalies.detection import detect
     from zoo.evaluation.hub import to_hub
     from zoo.evaluation.rolling import backtest
+    from zoo.fitting import fit
     from zoo.loading import load
     from zoo.metrics.quantiles import HUB_LEVELS
     from zoo.plots.result import plot
-    from zoo.training.fitting import fit
     from zoo.transitions.forecast import transition
 
 __all__ = ["HUB_LEVELS", "backtest", "detect", "fit", "load", "plot", "to_hub", "transition"]
@@ -23,7 +23,7 @@ _HOMES = {
     "HUB_LEVELS": "metrics.quantiles",
     "backtest": "evaluation.rolling",
     "detect": "anomalies.detection",
-    "fit": "training.fitting",
+    "fit": "fitting",
     "load": "loading",
     "plot": "plots.result",
     "to_hub": "evaluation.hub",

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile, ZipFile
 
-from zoo.storage import registry
+from zoo.storage import records
 
 DETECTOR, RECORD = "detector.zip", "detector.json"
 
@@ -15,7 +15,7 @@ def load(checkpoint: str | Path) -> Any:
     if (path / DETECTOR).is_file() and not (path / "model.ckpt").is_file():
         path = path / DETECTOR
     if not _holds_detector(path):
-        return registry.load(checkpoint)
+        return records.load(checkpoint)
     from zoo.anomalies.series import Detector  # Slow to import, and a model has no need of it.
 
     return Detector.load(path)

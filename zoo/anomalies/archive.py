@@ -21,7 +21,7 @@ from datamodules.errors import UserError
 from datamodules.model_calendars import calendar_of, elapsed, moved
 from datamodules.storage import atomic
 from zoo.core.forecaster import Forecaster
-from zoo.storage import registry
+from zoo.storage import records
 
 FORMAT, RECORD = 1, "detector.json"
 
@@ -74,7 +74,7 @@ class Archive:
     def _value(self, stored: dict[str, Any]) -> Any:
         if "model" in stored:
             self.scratch.write_bytes(self.file.read(f"{stored['model']}.ckpt"))
-            return registry.load(self.scratch)
+            return records.load(self.scratch)
         if "array" in stored:
             with self.file.open(f"{stored['array']}.npy") as member:
                 return np.lib.format.read_array(member, allow_pickle=False)

@@ -24,7 +24,7 @@ from zoo.anomalies.settings import KEYS, NORMAL_ROWS, THESIS_KEYS, WARM_UP, Sett
 from zoo.anomalies.statistics import seasons_of
 from zoo.core.forecaster import Forecaster
 from zoo.parallel import Workers
-from zoo.storage import registry
+from zoo.storage import records, registry
 
 log = logging.getLogger(__name__)
 
@@ -58,11 +58,11 @@ def detect(
     """
     given = {key: settings.pop(key) for key in OWN_KEYS if key in settings}
     if checkpoint is not None:
-        model = registry.load(checkpoint)
+        model = records.load(checkpoint)
     elif isinstance(model, str) or not model.bound:
         model = registry.create(model) if isinstance(model, str) else model
         keys = registry.default_settings(type(model))
-        model = model.changed(**{key: settings.pop(key) for key in keys if key in settings})
+        model = records.changed(model, **{key: settings.pop(key) for key in keys if key in settings})
     return find(data, settings, model, given, trainer)
 
 
@@ -72,7 +72,7 @@ def find(
     """`detect`, with the data's `options` apart from the detector's `given` settings."""
     given = {key: value for key, value in given.items() if value is not None}
     if not model.bound and model.settings.get("select") == "auto":
-        model = model.changed(select="one_step")  # long rollouts are not its job here, and a search is slow
+        model = records.changed(model, select="one_step")  # long rollouts are not its job here, and a search is slow
     if is_field(data):
         if "labels" in given:
             raise UserError("labels= names a column of a table, and the data is a field. Leave it out.")
@@ -89,7 +89,7 @@ def find(
     if column is not None:
         labels = _labels(table, data, options, str(column))
     settings = _settings(dataset, given, model)
-    template, reading = model.changed() if settings.relearn else None, _layout(options)
+    template, reading = records.changed(model) if settings.relearn else None, _layout(options)
     if model.bound:
         fit = Fit.of(model, table, list(dataset.target), inputs, settings.normal)
         reading = {key: value for key, value in model.schema.reading.items() if key not in ("time", "id")} | reading
@@ -125,8 +125,8 @@ def _read_for(model: Forecaster, data: Any, options: dict[str, Any]) -> tuple[Da
     if schema.fed is None:  # the truth is not among the inputs, and has to be read too
         columns = [*(names["target"] or schema.target), *(names["inputs"] or schema.given)]
         data, options = _columns(data, options, columns), names
-    history = model.read(data, **options, uneven="take")
-    return replace(history.dataset, target=tuple(history.target)), list(history.dataset.target)
+    dataset = model.read(data, **options | {"outliers": options.get("outliers") or "keep"}, uneven="take").dataset
+    return dataset, list(dataset.inputs or ())
 
 
 def _columns(data: Any, options: dict[str, Any], names: list[str]) -> Dataset:

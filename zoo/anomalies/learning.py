@@ -82,7 +82,7 @@ def learn(model: Forecaster, dataset: Dataset, normal: int, trainer: dict[str, A
             f"The first {normal:,} rows hold too few unbroken, observed values to learn from. Raise normal=, "
             "or close the gaps with data.resample or data.max_gap."
         ) from None
-    model.calibrates = False
+    model.calibrates = model.cross_validates = False
     train(model, data, trainer)
     return replace(fit, inputs=model.schema.inputs, model=model.eval(), settle=_settle(model.plan, early, normal))
 

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from zoo.forecasting.contract import SequenceMap, State
+from zoo.forecasting.contract import Model, State, at_typical_size
 
 
-def states_before(model: SequenceMap, features: Tensor, state: State) -> tuple[State, State]:
+def states_before(model: Model, features: Tensor, state: State) -> tuple[State, State]:
     """The state before each row of `features` [rows, features], as one batch, and the state after the last.
 
     One pass finds the state at the start of each of √rows pieces. The pieces then step side by side, so that the
@@ -27,12 +27,13 @@ def states_before(model: SequenceMap, features: Tensor, state: State) -> tuple[S
 
 
 @torch.no_grad()
-def forecasts_from(model: SequenceMap, features: Tensor, state: State | None, steps: int) -> tuple[Tensor, State]:
+def forecasts_from(model: Model, features: Tensor, state: State | None, steps: int) -> tuple[Tensor, State]:
     """What the model forecasts at each row of `features`, [rows, leads, targets], and the state after them.
 
     The leads are 1 to `steps`, in one batched rollout, or the trained leads of a model that cannot roll. A rollout
     is NaN from where it diverges.
     """
+    model = at_typical_size(model)
     if steps == 1 or not model.schema.rolls:
         outputs, state = model.forward(features[None], state)
         return outputs[0, :, : 1 if model.schema.rolls else None], state

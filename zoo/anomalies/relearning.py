@@ -18,6 +18,7 @@ from zoo.anomalies.settings import Settings
 from zoo.anomalies.statistics import foreseen
 from zoo.anomalies.surprise import Surprise
 from zoo.core.forecaster import Forecaster
+from zoo.storage.records import changed
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +74,7 @@ class Relearning:
         try:
             with silenced():  # its notes would concern a fit that the user did not ask for
                 dataset = Dataset(normal, tuple(self.first.target), tuple(self.columns))
-                fit = learn(self.model.changed(), dataset, len(normal), self.trainer)
+                fit = learn(changed(self.model), dataset, len(normal), self.trainer)
         except UserError as error:
             log.warning("The model stays as it was at %s, because a new fit failed: %s", time[-1], error)
             return None

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from zoo.anomalies.learning import Fit
 from zoo.anomalies.origins import forecasts_from
 from zoo.anomalies.settings import Settings
 from zoo.anomalies.sliding import SlidingRidge
-from zoo.forecasting.contract import State
+from zoo.forecasting.contract import State, held_out
 
 ROWS, VALUES = 1024, 2**20
 """A block has at most so many origins, and forecast values."""
@@ -123,8 +122,8 @@ class Rollouts:
             if model.schema.rolls and before is not None and np.isnan(actual[0]).any():
                 features, guess = features.clone(), torch.from_numpy(values[0, modelled])
                 features[0, model.schema.fed] = guess.where(guess.isfinite(), features[0, model.schema.fed])
-            with model.held_out() if self.row < self.unseen and self.sliding is None else nullcontext():
-                made, self.state = forecasts_from(model, features, before, len(self.leads) if needed else 1)
+            version = held_out(model) if self.row < self.unseen and self.sliding is None else model
+            made, self.state = forecasts_from(version, features, before, len(self.leads) if needed else 1)
             paths[..., modelled] = np.where(made.isfinite(), made, paths[..., modelled])
             if self.sliding is not None:
                 settled = (self.age + np.arange(len(actual)) >= self.fit.settle)[:, None]

@@ -25,8 +25,7 @@ from zoo.anomalies.recent import Recent
 from zoo.anomalies.rollouts import Rollouts
 from zoo.anomalies.settings import Settings
 from zoo.plain import plain
-from zoo.storage.registry import stored_class
-from zoo.storage.stored import own_class
+from zoo.storage.registry import own_class, stored_class
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from datamodules.errors import UserError
 from zoo.core.forecaster import Forecaster
-from zoo.forecasting.contract import State
+from zoo.forecasting.contract import State, held_out
 from zoo.reservoir import Ridge, Sums
 from zoo.reservoir.readout import PENALTIES
 
@@ -46,8 +46,7 @@ class SlidingRidge:
                 f"model={model.name} is not one linear readout, so it has no sums to update on a sliding window. "
                 "Use esn, desn or linear, or fit once with window=0."
             )
-        with model.held_out():
-            weights = model.step_weights().clone()
+        weights = held_out(model).step_weights()
         model.set_step_weights(weights)
         self.model, self.every, self.least, self.shape = model, every, least, list(weights.shape)
         self.sums = Sums(*self.shape)

@@ -19,7 +19,9 @@ from zoo.anomalies.normality import Thesis
 from zoo.anomalies.rollouts import Pending
 from zoo.anomalies.settings import Settings
 from zoo.core.forecaster import Forecaster
+from zoo.forecasting.contract import held_out
 from zoo.models.linear import Linear
+from zoo.storage.records import changed
 
 AUTO = {"lags": 2, "transform": "none"}
 """What `auto` means here: one frame does not show which way things move, and all cells have the same units."""
@@ -95,7 +97,7 @@ def score_tile(task: Task) -> Outcome:
     chosen = {key: value for key, value in AUTO.items() if task.model.settings.get(key) == "auto"}
     # With gaps such as clouds no frame is complete, so the fit has to take filled values as they are.
     complete = Dataset(replace(table, observed=np.ones_like(table.observed)), names)
-    fit = learn(task.model.changed(**chosen), complete, settings.normal, task.trainer)
+    fit = learn(changed(task.model, **chosen), complete, settings.normal, task.trainer)
     reference = Reference(fit, settings, task.clock, list(names))
     trace, _ = reference.follow(table)
     normality = np.maximum(trace.normality, univariate_normality(filled, actual, settings))
@@ -134,8 +136,9 @@ def univariate_normality(filled: np.ndarray, actual: np.ndarray, settings: Setti
     cells = Dataset(Table.from_array(z[:, : settings.normal, None], ["cell"]), ("cell",))
     fit = learn(Linear(transform="none", nonnegative=False), cells, settings.normal)
     paths = z.copy()
-    if (model := fit.model) is not None:
-        with torch.no_grad(), model.held_out():
+    if fit.model is not None:
+        model = held_out(fit.model)
+        with torch.no_grad():
             paths = np.concatenate([model(part)[0][..., 0, 0] for part in torch.from_numpy(z[..., None]).split(16)])
     paths[:, : fit.first - 1] = np.nan
     leads, truth = np.ones(1, dtype=int), np.where(np.isnan(actual), np.nan, z.T)

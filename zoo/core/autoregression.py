@@ -1,56 +1,77 @@
 """The linear path that every learned model shares: a ridge regression on recent inputs and the calendar."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from datamodules.errors import UserError, check_choice, check_number
 from datamodules.module import SeriesData
-from datamodules.splits import VAL
+from datamodules.splits import TRAIN, VAL
 from zoo.core.examples import Examples, walk
-from zoo.core.experience import box_of, strangeness
+from zoo.core.extrapolation import box_of, out_of_distribution
 from zoo.core.forecaster import Forecaster
-from zoo.core.pooling import MOST_ROWS, Pooling, choose_pooling
+from zoo.core.local import MOST_ROWS, LocalFits, local_candidates
 from zoo.core.sites import Sites
 from zoo.core.sizes import usual_sizes
-from zoo.forecasting.backtest import validation_loss
-from zoo.forecasting.contract import State
-from zoo.forecasting.view import view
+from zoo.data.training import ENOUGH_ROWS, TrainingData
+from zoo.forecasting.contract import State, Traits, held_out, view
 from zoo.reservoir import Sums
-from zoo.reservoir.readout import solve_readout
+from zoo.reservoir.readout import Versions
+from zoo.training.rollouts import squared_error
 from zoo.training.selection import Candidate, Trials
+from zoo.training.weights import Weighing
 
-FINAL, HELD_OUT = 0, 1
+FINAL = 0
+HELD_OUT = 1
+"""The versions of closed-form weights that are kept: fitted on all rows, and without the validation range."""
 NONLINEAR = 0.6
 """A model is nonlinear if it leaves less than this share of the linear path's squared error."""
+JUDGED_STEPS = 8
+"""A model that has only lead 1 is weighed against its local fits by rollouts of so many steps."""
+MOST_FOLDED = 3000
+"""The sums of more regressors than this are too large to be kept for every fold."""
 
 
 class Autoregression(Forecaster):
     """forecast = [1; z(t − lags + 1), …, z(t); harmonics(t)] · w + a correction, in encoded units.
 
     The correction is what a network or reservoir adds. Starting from the linear fit, it cannot do much worse
-    on a short, noisy series, and forecasts follow the data beyond the range that was seen in training.
+    on a short, noisy series, and forecasts follow the data beyond the range that was seen in training. The linear
+    path alone, the whole model and a panel's local fits are the components that a fit weighs.
 
     Args:
         lags: Past steps in the linear path. `auto` takes 16, or two short seasons, or a day of short steps
             where there are eight days, and fewer for little data.
         harmonics: Sine and cosine pairs for each calendar cycle that the training range covers twice.
         increments: Learn the change from the last value, for targets that are among the inputs.
-        penalty: The ridge penalty; `auto` chooses it on the validation range.
+        penalty: The ridge penalty; `auto` chooses it by cross-validation.
         train_noise: Noise on the inputs in training, as a share of their deviation. It teaches a model to return to the
             data after an error. `auto` adds some where rollouts favour it.
         select: What fills in the settings that are `auto`: the validation range's `one_step` error, its `closed_loop`
             rollouts, or with `auto` the rollouts where a series is predictable and its dynamics are not linear.
         pooling: For many series, one `pooled` fit; a `separate` linear one for each; or with `auto` their best blend.
         tail_weight: The extra weight in the loss of an example whose truth is extreme.
+
+    Attributes:
+        size: The features that a readout adds to the linear path's regressors.
+        state_memory: The rows over which the correction's own state forgets.
+        corrects: Whether there is a correction, and it has any weight.
+        has_own_errors: Whether the model learns a distribution around its forecast, which must then stay as it is.
     """
 
     linear: Tensor  # [FINAL and HELD_OUT, width, leads × targets]
-    reads_others = "auto"
+    shrinkage: Tensor  # [leads × targets]: the share of the correction that is kept
+    traits = Traits(tries_gap=True)
+    size = 0
+    state_memory = 300
+    corrects = True
+    has_own_errors = False
 
     def __init__(
         self,
@@ -77,19 +98,18 @@ class Autoregression(Forecaster):
         check_number("model.tail_weight", self.settings.tail_weight, 0)
         check_choice("model.increments", str(increments).lower(), ["true", "false"])
 
-    def choose(self, data: SeriesData) -> dict[str, Any]:
+    # The plan
+
+    def choose(self, data: TrainingData) -> dict[str, Any]:
         return self.select(self.first_plan(data), data)
 
-    def select(self, plan: dict[str, Any], data: SeriesData) -> dict[str, Any]:
+    def select(self, plan: dict[str, Any], data: TrainingData) -> dict[str, Any]:
         """The plan after any search by rollouts; see `zoo.core.search`."""
         return plan
 
     def candidates(self, plan: dict[str, Any]) -> list[dict[str, Any]]:
         """The changes to the plan that such a search tries."""
         return [{}]
-
-    def unless_given(self, changes: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in changes.items() if self.settings.get(key, "auto") == "auto"}
 
     def amended(self, plan: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         """The plan with these changes, and with what follows from them."""
@@ -100,15 +120,13 @@ class Autoregression(Forecaster):
         """A model like this one, not yet fitted, of a size that suits a search."""
         return type(self)(**self.settings)
 
-    def attempt(self, data: SeriesData, trials: Trials) -> tuple[Candidate, bool]:
+    def attempt(self, data: TrainingData, trials: Trials) -> tuple[Candidate, bool]:
         """Fit, and give the worth of the held-out weights, and whether their rollouts stay among the data."""
         self.learn(data)
-        loss = validation_loss(self, data)
-        with self.held_out():
-            starts = trials.windows.starts(self)
-            return Candidate({}, trials.skill(starts), loss, bool), trials.stays(starts)
+        starts = trials.rollouts.starts(held_out(self))
+        return Candidate({}, trials.skill(starts), squared_error(held_out(self), data), bool), trials.stays(starts)
 
-    def first_plan(self, data: SeriesData) -> dict[str, Any]:
+    def first_plan(self, data: TrainingData) -> dict[str, Any]:
         """The plan for one step ahead."""
         lags, pairs = usual_sizes(data, self.columns, self.settings.lags, self.settings.harmonics)
         noise = 0.0 if self.settings.train_noise == "auto" else self.settings.train_noise
@@ -125,11 +143,12 @@ class Autoregression(Forecaster):
         return 1 if self.settings.get("neighbours") is None else len(self.schema.inputs)
 
     def build(self) -> None:
-        schema, pairs = self.schema, self.plan["harmonics"]
+        schema = self.schema
+        pairs = self.plan["harmonics"]
         self.sites = Sites(len(schema.inputs), self.settings.get("neighbours"), self.settings.get("boundary", "ring"))
         self.outputs = len(schema.leads) * len(schema.target) // self.sites.count
-        self.known = 2 * sum(pairs)
-        self.width = 1 + self.plan["lags"] * self.columns + self.known
+        self.harmonic_count = 2 * sum(pairs)
+        self.width = 1 + self.plan["lags"] * self.columns + self.harmonic_count
         waves = torch.zeros(len(pairs), sum(pairs), dtype=torch.float64)
         for cycle, count in enumerate(pairs):
             waves[cycle, sum(pairs[:cycle]) :][:count] = 2 * torch.pi * torch.arange(1, count + 1).double()
@@ -137,79 +156,49 @@ class Autoregression(Forecaster):
         own = [schema.inputs.index(name) if name in schema.inputs else None for name in schema.target]
         own = own if self.sites.index is None else [self.columns // 2]
         linear = torch.zeros(2, self.width, len(schema.leads), len(own), dtype=torch.float64)
-        for k, column in enumerate(own):
+        for target, column in enumerate(own):
             if self.settings.increments and column is not None:
-                linear[:, self.width - self.known - self.columns + column, :, k] = 1
+                linear[:, self.width - self.harmonic_count - self.columns + column, :, target] = 1
         self.register_buffer("linear", linear.flatten(2))
-        self.separate = self.plan.get("separate") and Pooling(schema, self.plan["separate"])
+        self._take_shares()
 
-    def bind(self, data: SeriesData) -> None:
-        self.separate = None
-        self.plan = {key: value for key, value in self.plan.items() if key not in ("separate", "box", "clean_loss")}
-        super().bind(data)
-
-    def finish(self) -> None:
-        """A model with a distribution of its own keeps to the pooled fit, around which it learned that."""
-        pooling, able = self.settings.pooling, self.schema.fed and self.channel_count == self.site_count == 1
-        if pooling == "separate" and not able:
-            raise UserError("model.pooling=separate needs the targets among the inputs, and point forecasts. Use auto.")
-        if able and self.schema.panel:
-            self.plan["box"] = box_of(self, self.series)
-        if able and (pooling == "separate" or (pooling == "auto" and self.schema.panel)):
-            with torch.no_grad():
-                self.plan["separate"] = plan = choose_pooling(self, self.series, pooling == "separate")
-            self.separate = plan and Pooling(self.schema, plan)
-        super().finish()
-
-    @property
-    def uses_calendar(self) -> bool:
-        return self.known > 0 or bool(self.separate and any(self.separate.harmonics))
-
-    @property
-    def memory(self) -> int:
-        return MOST_ROWS if self.separate else super().memory + self.plan["warmup"]
+    # Forecasts
 
     @property
     def version(self) -> int:
         """Which of the two sets of closed-form weights is in use."""
         return HELD_OUT if self.unseen else FINAL
 
-    @property
-    def freedom(self) -> float:
-        return self.plan.get("freedom", 0.0)
-
-    def is_nonlinear(self, loss: float) -> bool:
-        """`loss` is that on clean inputs, and so must the linear path's be."""
-        linear = self.plan.get("clean_loss", self.plan.get("linear_loss", 0))
-        return self.plan.get("nonlinear", loss < NONLINEAR * linear)
-
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
         state = self.sites.split(state)
-        line, known, delays = self.delay(inputs, state)
-        correction, own = self.correct(line, known, state)
-        z = self.linear_path(line, known) + correction
-        if "box" in self.plan:
-            z = z.lerp(
-                self.regressors(line, known) @ self.linear[self.version],
-                strangeness(self.plan["box"], line, known.shape[1], self.plan["lags"]),
-            )
-        z = self.sites.joined(z, len(self.schema.leads))
-        if self.separate:
-            present, phases = line[:, -known.shape[1] :, self.schema.fed], inputs[..., len(self.schema.inputs) :]
-            z, filters = self.separate.blend(z, present, phases, state, self.version)
-            own = own | filters
-        return self.target_scaler.decode(z), self.sites.gathered(delays | own)
+        buffer, calendar, after = self.delay(inputs, state)
+        steps = calendar.shape[1]
+        z = self.linear_path(buffer, calendar)
+        if self.corrects:
+            correction, own = self.correct(buffer, calendar, state)
+            z = z + self.shrinkage * correction
+            after |= own
+        if self.corrects and "box" in self.plan:
+            plain = self.regressors(buffer, calendar) @ self.linear[self.version]
+            z = z.lerp(plain, out_of_distribution(self.plan["box"], buffer, steps, self.plan["lags"]))
+        z = pooled = self.sites.joined(z, len(self.schema.leads))
+        for local in self.local:
+            phases = inputs[..., len(self.schema.inputs) :]
+            forecast, filters = local.forecast(buffer[:, -steps:, self.schema.fed], phases, state, self.version)
+            z = z + z.new_tensor(local.share) * (forecast - pooled)
+            after |= filters
+        return self.target_scaler.decode(z), self.sites.gathered(after)
 
-    def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor | float, State]:
+    def correct(self, buffer: Tensor, calendar: Tensor, state: State | None) -> tuple[Tensor | float, State]:
         """What to add to the linear path, [batch, time, leads × targets], and the state that this needs.
 
-        `line` [batch, reach + time, inputs] starts with the `plan["reach"]` encoded inputs that came before,
-        and `known` [batch, time, harmonics] is the calendar.
+        The lag `buffer` [batch, reach + time, inputs] starts with the `plan["reach"]` encoded inputs that came before,
+        and `calendar` is [batch, time, harmonics].
         """
         return 0.0, {}
 
     def delay(self, inputs: Tensor, state: State | None) -> tuple[Tensor, Tensor, State]:
-        """`line` and `known` for `correct`, and the new delay line. It starts full of the first value."""
+        """The arguments of `correct`, and the state of the lag buffer. It starts full of the first value."""
         count = len(self.schema.inputs)
         if inputs.ndim != 3 or inputs.shape[2] != count + len(self.plan["harmonics"]) or not inputs.shape[1]:
             raise UserError(
@@ -218,89 +207,159 @@ class Autoregression(Forecaster):
             )
         z = self.sites.windows(self.input_scaler.encode(inputs[..., :count]))
         past = z[:, :1].expand(-1, self.plan["reach"], -1) if state is None else state["delays"]
-        line = torch.cat([past, z], 1)
-        return line, self.sites.shared(self.calendar(inputs[..., count:])), {"delays": line[:, z.shape[1] :].clone()}
+        buffer = torch.cat([past, z], 1)
+        calendar = self.sites.shared(self.calendar(inputs[..., count:]))
+        return buffer, calendar, {"delays": buffer[:, z.shape[1] :].clone()}
 
     def calendar(self, phases: Tensor) -> Tensor:
         """The harmonics [..., harmonics] of phases [..., cycles]."""
-        angles = phases.double() @ self.get_buffer("waves")
-        return torch.cat([angles.sin(), angles.cos()], -1)
+        # The series of a panel mostly share their dates.
+        may_share = len(phases) > 1 and not (phases.requires_grad or torch.compiler.is_compiling())
+        distinct = phases[:1] if may_share and (phases == phases[:1]).all() else phases
+        angles = distinct.double() @ self.get_buffer("waves")
+        return torch.cat([angles.sin(), angles.cos()], -1).expand(*phases.shape[:-1], -1)
 
-    def drive(self, line: Tensor, known: Tensor) -> Tensor:
+    def drive(self, buffer: Tensor, calendar: Tensor) -> Tensor:
         """The present inputs and harmonics, [batch, time, inputs + harmonics]."""
-        return torch.cat([line[:, -known.shape[1] :], known], 2)
+        return torch.cat([buffer[:, -calendar.shape[1] :], calendar], 2)
 
-    def regressors(self, line: Tensor, known: Tensor) -> Tensor:
+    def regressors(self, buffer: Tensor, calendar: Tensor) -> Tensor:
         """The linear path's regressors, [batch, time, width]."""
-        lagged = embed(line, known.shape[1], self.plan["lags"])
-        return torch.cat([known.new_ones(*known.shape[:2], 1), lagged, known], 2)
+        lagged = embed(buffer, calendar.shape[1], self.plan["lags"])
+        return torch.cat([calendar.new_ones(*calendar.shape[:2], 1), lagged, calendar], 2)
 
     def linear_weights(self) -> Tensor:
-        """Those in use, [width, outputs]."""
+        """The weights of the regressors, [width, outputs], with any part of the correction that is linear in them."""
         return self.linear[self.version]
 
-    def linear_path(self, line: Tensor, known: Tensor) -> Tensor:
-        return self.regressors(line, known) @ self.linear_weights()
+    def linear_path(self, buffer: Tensor, calendar: Tensor) -> Tensor:
+        return self.regressors(buffer, calendar) @ self.linear_weights()
 
-    def learn(self, data: SeriesData) -> None:
-        """Fit the linear path, shrunk towards what it was: the last value, or a model that is fine-tuned.
+    # The fit
 
-        Where that is the last value, validation may prefer to shrink towards a return to the mean.
-        """
+    def bind(self, data: SeriesData) -> None:
+        self.plan = {key: value for key, value in self.plan.items() if key not in ("local", "shrinkage", "box")}
+        super().bind(data)
+        self._take_shares()
+
+    def learn(self, data: TrainingData) -> None:
+        """Fit the linear path, and for a panel the candidates for its local fits."""
+        self.linear = self.fit_linear_path(data)[:2].clone()
+        self.prepare_for_panel(data)
+
+    def fit_linear_path(self, data: TrainingData) -> Tensor:
+        """The weights of each version in `left_out`, shrunk towards the last value or a model that is fine-tuned."""
         prior = self.linear[FINAL]
-        sums = Sums(self.width, self.outputs), Sums(self.width, self.outputs)
-        for block in self.examples(data, shared=True):
-            residual = block.outputs - block.direct @ prior
-            for part, weights in zip(sums, block.weights, strict=True):
-                part.add(block.direct.flatten(0, 1), residual.flatten(0, 1), weights.flatten())
-        train, val = self.over_ranks(sums)
-        fresh = self.linear_penalty == "auto" and bool(((prior == 0) | (prior == 1)).all() and prior.any())
-        fit = solve_readout(
-            train, val, self.linear_penalty, free=prior.argmax(0).cpu() * prior.any(0).cpu() if fresh else None
+        folds, left_out = self.left_out(data)
+        blocks = [Sums(self.width, self.outputs) for _ in range(folds.max() + 1)]
+        for block in self.examples(data, folds, shared=True):
+            residual = (block.outputs - block.direct @ prior).flatten(0, 1)
+            for fold in block.fold.unique().tolist():
+                blocks[fold].add(block.direct.flatten(0, 1), residual, (block.weights * (block.fold == fold)).flatten())
+        versions = Versions(self.over_ranks(blocks), left_out)
+        penalty = "auto" if self.size or self.plan.get("closed_loop") else self.settings.penalty
+        if penalty == "auto" and ((prior == 0) | (prior == 1)).all() and prior.any():
+            fit = versions.solve_steps(penalty, (prior.argmax(0) * prior.any(0)).cpu())
+        else:
+            fit = versions.solve(penalty, torch.zeros(len(left_out), *prior.shape, dtype=torch.float64))
+        return prior + fit.weights.to(prior)
+
+    def prepare_for_panel(self, data: TrainingData) -> None:
+        pooling = self.settings.pooling
+        is_able = self.schema.fed and self.sites.count == 1 and not self.has_own_errors
+        if pooling == "separate" and not is_able:
+            raise UserError("model.pooling=separate needs the targets among the inputs, and point forecasts. Use auto.")
+        if is_able and self.schema.panel and self.cross_validates:
+            self.plan["box"] = box_of(self.input_scaler, data)
+        if is_able and (pooling == "separate" or (pooling == "auto" and self.schema.panel and self.cross_validates)):
+            self.plan["local"] = local_candidates(self.schema, self.target_scaler, data)
+            self.plan["local"][0]["share"] = float(pooling == "separate")
+        self._take_shares()
+
+    def left_out(self, data: TrainingData) -> tuple[np.ndarray, list[list[int]]]:
+        """Each row's fold, and the folds that each version leaves out: FINAL, HELD_OUT, and then one each."""
+        is_cheap = self.width + self.size <= MOST_FOLDED and self.sites.count == 1
+        needs_more = np.sum(data.part == VAL) < ENOUGH_ROWS and not self.plan.get("closed_loop")
+        if not (self.cross_validates and is_cheap and needs_more):
+            return data.part, [[], [VAL]]
+        validation = np.unique(data.fold[data.part != TRAIN]).tolist()
+        return data.fold, [[], validation, *([fold] for fold in np.unique(data.fold).tolist() if [fold] != validation)]
+
+    def examples(self, data: TrainingData, folds: np.ndarray, shared: bool = False) -> Iterator[Examples]:
+        """Walk through the data, given each row's fold. With `shared`, each process weights its own rows only."""
+        if not shared or self._trainer is None:
+            return walk(self, data, folds)
+        return walk(self, data, folds, self.trainer.global_rank, self.trainer.world_size)
+
+    def over_ranks(self, blocks: list[Sums]) -> list[Sums]:
+        """Each block's sums, added over all processes."""
+        if self._trainer is None or self.trainer.world_size == 1:
+            return blocks
+        every: list[Any] = [None] * self.trainer.world_size
+        torch.distributed.all_gather_object(every, blocks)
+        return [reduce(add, parts) for parts in zip(*every, strict=True)]
+
+    def components(self) -> tuple[list[Any], Weighing]:
+        """The global fit, without and with its correction, and each kind of local fit. See `Blending`."""
+        candidates = self.plan.get("local", [])
+        models = [self._with_shares(share, []) for share in self._global_shares]
+        models += [self._with_shares(0.0, [plan | {"share": 1.0}]) for plan in candidates]
+        rollout = JUDGED_STEPS if candidates else 0
+        return models, Weighing(shrinkage=2.0, rollout=rollout, by_target=False, local=len(candidates))
+
+    def weigh(self, weights: np.ndarray) -> None:
+        pooled, local = np.split(weights, [len(self._global_shares)], axis=2)
+        if pooled.shape[2] != 1:
+            self.plan["shrinkage"] = (pooled[:, 0] @ self._global_shares / (pooled[:, 0].sum(1) + 1e-300)).tolist()
+        shares = zip(self.plan.get("local", []), np.moveaxis(local, 2, 0), strict=True)
+        self.plan["local"] = [plan | {"share": share.tolist()} for plan, share in shares if share.any()]
+        self._take_shares()
+
+    @property
+    def has_correction(self) -> bool:
+        return True
+
+    @property
+    def _global_shares(self) -> list[float]:
+        """The shares of the correction in the global components. Rollouts of chaos have chosen the model as a whole."""
+        if self.settings.pooling == "separate":
+            return []
+        return (
+            [0.0, 1.0] if self.has_correction and not (self.has_own_errors or self.plan.get("closed_loop")) else [1.0]
         )
-        self.linear = prior + fit.weights.to(prior)
-        self.plan |= {"linear_loss": fit.loss, "freedom": fit.freedom}
-        if noise := self.plan.get("train_noise"):
-            self.plan["train_noise"] = 0.0
-            self.plan |= {"clean_loss": self._held_out_loss(data), "train_noise": noise}
 
-    def _held_out_loss(self, data: SeriesData) -> float:
-        """The linear path's mean squared error on the validation range."""
-        total = count = 0.0
-        for block in self.examples(data):
-            squares = (block.outputs - block.direct @ self.linear[HELD_OUT]).square().mean(2)
-            total, count = total + float((squares * block.weights[VAL]).sum()), count + float(block.weights[VAL].sum())
-        return total / max(count, 1e-300)
+    def _finish(self) -> None:
+        if self.calibrates and self.has_correction and not type(self).traits.nonlinear:
+            nonlinear = self.plan.get("nonlinear")
+            if nonlinear is None:
+                linear, whole = (squared_error(held_out(self._with_shares(one, [])), self.series) for one in (0.0, 1.0))
+                nonlinear = whole < NONLINEAR * linear
+            self.traits = replace(self.traits, nonlinear=nonlinear)
+        super()._finish()
 
-    @property
-    def linear_penalty(self) -> float | str:
-        """The penalty of the linear path."""
-        return self.settings.penalty
+    def _with_shares(self, shrinkage: float, local: list[dict[str, Any]]) -> Self:
+        other = view(self)
+        other.plan |= {"shrinkage": [shrinkage] * len(self.schema.leads), "local": local}
+        other._take_shares()
+        return other
 
-    def over_ranks(self, sums: tuple[Sums, Sums]) -> tuple[Sums, Sums]:
-        """Training and validation sums, added over all processes."""
-        if self.ranks[1] == 1:
-            return sums
-        every: list[Any] = [None] * self.ranks[1]
-        torch.distributed.all_gather_object(every, sums)
-        train, val = (reduce(add, parts) for parts in zip(*every, strict=True))
-        return train, val
-
-    @property
-    def ranks(self) -> tuple[int, int]:
-        """This process's rank in the running fit, and the number of processes."""
-        return (0, 1) if self._trainer is None else (self.trainer.global_rank, self.trainer.world_size)
-
-    def examples(self, data: SeriesData, shared: bool = False) -> Iterator[Examples]:
-        """Walk through all that precedes the test range. With `shared`, each rank weights its own rows only."""
-        return walk(self, view(self.schema, data), *(self.ranks if shared else (0, 1)))
+    def _take_shares(self) -> None:
+        """Put the plan's `shrinkage` and `local` into effect."""
+        by_lead = self.linear.new_tensor(self.plan.get("shrinkage", [1.0] * len(self.schema.leads)))
+        self.register_buffer("shrinkage", by_lead.repeat_interleave(self.outputs // len(by_lead)), persistent=False)
+        self.corrects = self.has_correction and bool(by_lead.any())
+        used = [plan for plan in self.plan.get("local", []) if np.any(plan["share"])]
+        self.local = [LocalFits(self.schema, plan, number) for number, plan in enumerate(used)]
+        memory = MOST_ROWS if self.local else self.state_memory + self.plan["warmup"]
+        uses_calendar = self.harmonic_count > 0 or any(any(local.harmonics) for local in self.local)
+        self.traits = replace(self.traits, memory=memory, uses_calendar=uses_calendar)
 
 
-def embed(line: Tensor, steps: int, count: int, spacing: int = 1) -> Tensor:
-    """For each of the last `steps` rows of `line`, `count` rows up to it, `spacing` apart and oldest first.
+def embed(buffer: Tensor, steps: int, count: int, spacing: int = 1) -> Tensor:
+    """For each of the last `steps` rows of `buffer`, `count` rows up to it, `spacing` apart and oldest first.
 
     >>> embed(torch.arange(5.0).view(1, 5, 1), steps=2, count=2, spacing=3).tolist()
     [[[0.0, 3.0], [1.0, 4.0]]]
     """
     span = (count - 1) * spacing + 1
-    return line[:, 1 - span - steps :].unfold(1, span, 1)[..., ::spacing].transpose(2, 3).flatten(2)
+    return buffer[:, 1 - span - steps :].unfold(1, span, 1)[..., ::spacing].transpose(2, 3).flatten(2)

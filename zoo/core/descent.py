@@ -11,8 +11,10 @@ from datamodules.errors import UserError, check_number
 from datamodules.module import SeriesData
 from datamodules.splits import TRAIN
 from zoo.core.forecaster import Forecaster
+from zoo.training import fit
 
 STALL_CUT = 0.3
+"""The factor on the learning rate when the validation loss has stalled."""
 MOST_EPOCHS = 200
 
 
@@ -80,15 +82,17 @@ class Descent(Forecaster):
         """Step numbers, 8 to 80 an epoch by the length of the data: `training_step` slices its batch from tensors."""
         return range(int(np.clip(np.sum(self.series.part == TRAIN) // 512, 8, 80)))
 
-    def reopen(self) -> None:
-        self.finished, self.calibration = False, None
+    def _reopen(self) -> None:
+        self.finished = False
+        self.calibration = None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        rate, decay = self.settings.learning_rate, self.settings.weight_decay
+        settings = self.settings
         self._trained = list(self.network.parameters())
         # A fused step unscales the gradients itself, which is too late for clipping them.
         fused = getattr(self.trainer.precision_plugin, "scaler", None) is None
-        return torch.optim.AdamW(self._trained, rate, betas=(0.9, 0.99), weight_decay=decay, fused=fused)
+        options = {"betas": (0.9, 0.99), "weight_decay": settings.weight_decay, "fused": fused}
+        return torch.optim.AdamW(self._trained, settings.learning_rate, **options)
 
     def configure_gradient_clipping(self, optimizer: Any, *limit: Any, **named: Any) -> None:
         by_value = self.trainer.gradient_clip_algorithm == "value"
@@ -99,26 +103,22 @@ class Descent(Forecaster):
         if self.finished:
             self.trainer.should_stop = True
             return
-        self._planned, self._validated_at = None, (-1, math.nan)
+        self._planned = None
+        self._validated_at = (-1, math.nan)
         with torch.no_grad():
             if not self._progress:
-                self.learn(self.series)
+                fit.learn(self, self.series)
             self._pool = self.prepare()
             if not self._progress:
-                self._progress = {
-                    "loss": self.starting_loss(),
-                    "stalled": 0,
-                    "cut": 1.0,
-                    "best": self._weights(),
-                }
+                self._progress = {"loss": self.starting_loss(), "stalled": 0, "cut": 1.0, "best": self._weights()}
 
     def plan_epoch(self) -> None:
         """The batches follow from the seed and the epoch alone, so a resumed fit equals an unbroken one."""
         self._planned = self.current_epoch
         rng = np.random.default_rng([self.settings.seed, self.current_epoch])
-        steps, size = int(self.trainer.num_training_batches), min(self.settings.batch_size, len(self._pool))
+        steps = int(self.trainer.num_training_batches)
         ranks = self.trainer.world_size
-        size = math.ceil(size / ranks) * ranks
+        size = math.ceil(min(self.settings.batch_size, len(self._pool)) / ranks) * ranks
         drawn = rng.choice(self._pool, (steps, size), replace=steps * size > len(self._pool))
         self._batches = drawn[:, self.global_rank :: ranks]
         self._losses: list[Tensor] = []
@@ -153,25 +153,29 @@ class Descent(Forecaster):
                 f"Lower model.learning_rate (now {self.settings.learning_rate}), or look for wild values in the data."
             )
         self.log_dict({"train/loss": trained, "val/loss": loss, "train/learning_rate": self._rates[-1]})
-        progress, patience = self._progress, self.settings.patience
+        progress = self._progress
+        patience = self.settings.patience
         if loss < progress["loss"]:
             progress.update(loss=loss, stalled=0, best=self._weights())
         else:
             progress["stalled"] += 1
         if progress["stalled"] == math.ceil(patience / 2):
             progress["cut"] = STALL_CUT * self._rates[-1].item() / self.settings.learning_rate
-        trainer, done = self.trainer, self.current_epoch + 1
+        trainer = self.trainer
+        done = self.current_epoch + 1
         may_stop = done >= (trainer.min_epochs or 0) and trainer.global_step >= (trainer.min_steps or 0)
         if done >= self.epochs or (may_stop and (progress["stalled"] >= patience or trainer.should_stop)):
-            self.finish()
+            self._finish()
 
-    def finish(self) -> None:
+    def _finish(self) -> None:
         if self._progress:
             self.network.load_state_dict(self._progress["best"])
             with torch.no_grad():
                 self.conclude()
-        self._progress, self._pool, self.training_set = {}, self._pool[:0].copy(), None
-        super().finish()
+        self._progress = {}
+        self._pool = self._pool[:0].copy()
+        self.training_set = None
+        super()._finish()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -183,6 +187,7 @@ class Descent(Forecaster):
 
     @property
     def epochs(self) -> int:
+        """The most that the running fit takes."""
         trainer = self.trainer
         if trainer.max_epochs is not None and trainer.max_epochs >= 0:
             return trainer.max_epochs

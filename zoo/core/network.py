@@ -1,7 +1,7 @@
 """A neural network as the correction to the linear path."""
 
 import math
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,27 +9,24 @@ from scipy.special import expit, ndtri
 from torch import Tensor, nn
 
 from datamodules.errors import check_choice
-from datamodules.module import SeriesData
 from datamodules.splits import TRAIN, VAL
 from zoo.core.autoregression import FINAL, HELD_OUT, Autoregression, embed
 from zoo.core.descent import Descent
 from zoo.core.search import search
 from zoo.core.smoothness import ROWS, Smoothness
-from zoo.core.trust import trusted_share
+from zoo.data.blocks import blocks, windows
+from zoo.data.context import Context
+from zoo.data.training import TrainingData
 from zoo.forecasting.backtest import VALIDATION_ROWS
-from zoo.forecasting.blocks import blocks, windows
-from zoo.forecasting.calibrated import Knots
 from zoo.forecasting.contract import State
-from zoo.forecasting.running import Track
+from zoo.forecasting.recurrent import RecurrentForecast
 from zoo.storage.registry import create
-from zoo.uncertainty.distribution import LOGITS, interpolate
+from zoo.uncertainty.distribution import LOGITS, MEDIAN, QUANTILES, interpolate
+from zoo.uncertainty.forecast import Forecast
 
 OVERSAMPLING = 4
-LEAST_TRUST = 0.1
+"""A window with the mean error of the linear path is drawn so many times more than once."""
 NOISY_DELAYS = 32
-QUANTILES = np.array([-5, -4, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 5.0])
-"""The log-odds of the levels that the pinball loss trains."""
-MEDIAN = len(QUANTILES) // 2
 
 
 class TrainingSet(NamedTuple):
@@ -38,6 +35,16 @@ class TrainingSet(NamedTuple):
     drive: Tensor
     residual: Tensor
     weights: Tensor
+
+
+class PinballForecast(RecurrentForecast):
+    """At the trained leads the distribution is the network's own."""
+
+    def _own_offsets(self, steps: np.ndarray, point: np.ndarray) -> np.ndarray:
+        quantiles = self._at_trained_leads(self._tracked("quantiles"), steps)
+        median = quantiles[..., MEDIAN, None]
+        offsets = self._recent.excess[:, None, :, None] * (interpolate(quantiles, QUANTILES, LOGITS) - median)
+        return offsets + median - point[..., None]
 
 
 class Network(Descent, Autoregression):
@@ -58,13 +65,14 @@ class Network(Descent, Autoregression):
     network: nn.ModuleDict
     spread: Tensor  # of the linear path's errors: the unit of the network's outputs
     paces: Tensor
-    span, settle = 1, 0
+    span = 1
+    settle = 0
 
     def __init__(self, loss: str = "squared", **shared: Any) -> None:
         super().__init__(**shared)
         check_choice("model.loss", loss, ["squared", "pinball"])
         self.pinball = loss == "pinball"
-        self.channel_count = 1 + len(QUANTILES) * self.pinball
+        self.has_own_errors = self.pinball
 
     def body(self, features: int) -> tuple[nn.Module, int]:
         """The layers before the output layer, and their number of outputs."""
@@ -78,17 +86,18 @@ class Network(Descent, Autoregression):
         """How many past inputs the network sees at each step, and how many steps apart."""
         raise NotImplementedError
 
-    def select(self, plan: dict[str, Any], data: SeriesData) -> dict[str, Any]:
-        """Training is too slow to repeat, so a small reservoir on the same linear path stands in for the network."""
+    def select(self, plan: dict[str, Any], data: TrainingData) -> dict[str, Any]:
+        """Training is too slow to repeat, so a small reservoir on the same linear path is its surrogate."""
         keys = ("lags", "harmonics", "increments", "train_noise", "seed")
-        probe = cast(Autoregression, create("esn", **{key: self.settings[key] for key in keys}))
+        probe = create("esn", **{key: self.settings[key] for key in keys})
         return search(self, plan, data, probe, {})
 
     def candidates(self, plan: dict[str, Any]) -> list[dict[str, Any]]:
         return [{}, {"lags": 1}]
 
-    def first_plan(self, data: SeriesData) -> dict[str, Any]:
-        plan, smoothness = super().first_plan(data), Smoothness.of(data, self.schema.inputs)
+    def first_plan(self, data: TrainingData) -> dict[str, Any]:
+        plan = super().first_plan(data)
+        smoothness = Smoothness.of(data, self.schema.inputs)
         delays, spacing = self.embedding(smoothness)
         averaged = spacing if smoothness.noisy else 1
         reach = max(plan["reach"], (delays - 1) * spacing + averaged - 1)
@@ -103,47 +112,41 @@ class Network(Descent, Autoregression):
 
     def build(self) -> None:
         super().build()
-        body, size = self.body((2 * self.plan["delays"] - 1) * len(self.schema.inputs) + self.known)
+        body, size = self.body((2 * self.plan["delays"] - 1) * len(self.schema.inputs) + self.harmonic_count)
         head = nn.Linear(size + self.width, self.outputs * (len(QUANTILES) if self.pinball else 1), bias=False)
         nn.init.zeros_(head.weight)
         self.network = nn.ModuleDict({"body": body, "head": head})
         self.register_buffer("paces", torch.tensor(self.plan["pace"]), persistent=False)
         self.register_buffer("spread", torch.ones(self.outputs, dtype=torch.float64))
 
-    def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
-        outputs, state = self._outputs(line, known, state)
+    def correct(self, buffer: Tensor, calendar: Tensor, state: State | None) -> tuple[Tensor, State]:
+        outputs, state = self._outputs(buffer, calendar, state)
         return (self._quantiles(outputs)[..., MEDIAN] if self.pinball else outputs) * self.spread, state
 
-    def channels(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        """With the pinball loss, the forecast and then the encoded quantiles."""
-        if not self.pinball:
-            return super().channels(inputs, state)
-        line, known, delays = self.delay(inputs, state)
-        outputs, own = self._outputs(line, known, state)
-        z = self.linear_path(line, known)[..., None] + self._quantiles(outputs) * self.spread[:, None]
-        z = z.unflatten(2, (len(self.schema.leads), -1))
-        return torch.cat([self.target_scaler.decode(z[..., MEDIAN])[..., None], z], 4), delays | own
+    def linear_weights(self) -> Tensor:
+        """The network has learned what the held-out linear path leaves, so that path goes with its share."""
+        if "shrinkage" not in self.plan:
+            return super().linear_weights()
+        return super().linear_weights().lerp(self.linear[HELD_OUT], self.shrinkage)
 
-    def marginals(self, track: Track) -> Knots:
-        if not self.pinball:
-            return super().marginals(track)
-        excess = self.recent(track).excess[..., None]
+    def quantiles(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        """As `forward`, for the encoded `QUANTILES` of a network with the pinball loss, along one more axis."""
+        buffer, calendar, after = self.delay(inputs, state)
+        outputs, own = self._outputs(buffer, calendar, state)
+        z = self.linear_path(buffer, calendar)[..., None] + self._quantiles(outputs) * self.spread[:, None]
+        return z.unflatten(2, (len(self.schema.leads), -1)), after | own
 
-        def knots(places: np.ndarray, index: int) -> np.ndarray:
-            z = track.made[places, index, :, 1:]
-            median = z[..., MEDIAN, None]
-            return self.decoded(median + excess[places] * (interpolate(z, QUANTILES, LOGITS) - median))
-
-        return knots
+    def _forecast(self, context: Context, origins: np.ndarray, horizon: int) -> Forecast:
+        return (PinballForecast if self.pinball else RecurrentForecast)(self, context, origins, horizon)
 
     def prepare(self) -> np.ndarray:
-        shapes = (len(self.schema.inputs) + self.known, self.outputs, 2)
+        shapes = (len(self.schema.inputs) + self.harmonic_count, self.outputs, 2)
         self.training_set = TrainingSet(*(torch.zeros(len(self.series.table), n, device=self.device) for n in shapes))
-        for block in self.examples(self.series):
+        for block in self.examples(self.series, self.series.part):
             new = (
-                self.drive(block.line, block.known),
+                self.drive(block.buffer, block.calendar),
                 block.outputs - block.direct @ self.linear[HELD_OUT],
-                block.weights.movedim(0, 2),
+                torch.stack([block.weights * (block.fold == part) for part in (TRAIN, VAL)], 2),
             )
             for stored, values in zip(self.training_set, new, strict=True):
                 stored[block.rows[block.real]] = values[block.real].float()
@@ -161,7 +164,8 @@ class Network(Descent, Autoregression):
         return ends.repeat(self._draws[ends])
 
     def batch_loss(self, examples: np.ndarray) -> Tensor:
-        reach, count = self.plan["reach"], len(self.schema.inputs)
+        reach = self.plan["reach"]
+        count = len(self.schema.inputs)
         rows, real = windows(self.series.table.bounds, examples, reach + self.settle + self.span)
         drive = self.training_set.drive[rows]
         outputs, _ = self._outputs(drive[..., :count], drive[:, reach:, count:], None)
@@ -170,10 +174,15 @@ class Network(Descent, Autoregression):
         return errors / weights
 
     def validation_loss(self) -> float:
-        """Over whole stretches, as the model is used, rather than over windows."""
-        reach, count, bounds = self.plan["reach"], len(self.schema.inputs), self.series.table.bounds
-        sums, state = torch.zeros(2, device=self.device), None
-        for rows, real, fresh in blocks(bounds, self._validated, 4 * self.width, self.memory):
+        """The loss over whole stretches, as the model is used, rather than over windows."""
+        reach = self.plan["reach"]
+        count = len(self.schema.inputs)
+        bounds = self.series.table.bounds
+        sums = torch.zeros(2, device=self.device)
+        state = None
+        for rows, real, fresh in blocks(
+            bounds, self._validated, 4 * self.width, self.state_memory + self.plan["warmup"]
+        ):
             before, _ = windows(bounds, rows[:, 0].numpy(), reach + 1)
             drive = self.training_set.drive[torch.cat([before[:, :-1], rows], 1)]
             outputs, state = self._outputs(drive[..., :count], drive[:, reach:, count:], None if fresh else state)
@@ -191,38 +200,23 @@ class Network(Descent, Autoregression):
         return self.validation_loss() if self.network["head"].get_parameter("weight").any() else math.inf
 
     def conclude(self) -> None:
-        """Keep as much of the correction as the validation range can vouch for, and at least `LEAST_TRUST`.
-
-        A relative gain of 2/√rows over the linear path can be luck. The rest of the weight goes to the linear path
-        refitted on both ranges.
-        """
-        if self.pinball:  # its quantiles were learned around the whole correction
+        if not self.cross_validates or self.pinball:  # nothing will be weighed, so the whole correction stays
             self.linear[FINAL] = self.linear[HELD_OUT]
-            return
-        weights = self.training_set.weights[:, VAL] * torch.from_numpy(self._validated).to(self.device)
-        linear = float(
-            weights @ self.training_set.residual.square().mean(1) / weights.sum() * self.spread.square().mean()
-        )
-        gain = linear / (self.validation_loss() + 1e-300) - 1
-        trust = max(LEAST_TRUST, trusted_share(gain, 2 * self._validated.sum() ** -0.5))
-        self.spread *= trust
-        self.linear[FINAL].lerp_(self.linear[HELD_OUT], trust)
 
-    def _outputs(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
-        plan, dtype = self.plan, self.network["head"].get_parameter("weight").dtype
-        line, known = line.to(dtype), known.to(dtype)
-        smooth = nn.functional.avg_pool1d(line.mT, plan["averaged"], 1).mT if plan["averaged"] > 1 else line
-        delayed = embed(smooth, known.shape[1], plan["delays"], plan["spacing"])
+    def _outputs(self, buffer: Tensor, calendar: Tensor, state: State | None) -> tuple[Tensor, State]:
+        plan = self.plan
+        buffer = buffer.to(self.network["head"].get_parameter("weight").dtype)
+        calendar = calendar.to(buffer.dtype)
+        smooth = nn.functional.avg_pool1d(buffer.mT, plan["averaged"], 1).mT if plan["averaged"] > 1 else buffer
+        delayed = embed(smooth, calendar.shape[1], plan["delays"], plan["spacing"])
         changes = delayed.unflatten(2, (plan["delays"], -1)).diff(dim=2) / self.paces
-        hidden, state = self.hidden(torch.cat([delayed, changes.flatten(2), known], 2), state)
-        return self.network["head"](torch.cat([hidden, self.regressors(line, known)], 2)), state
+        hidden, state = self.hidden(torch.cat([delayed, changes.flatten(2), calendar], 2), state)
+        return self.network["head"](torch.cat([hidden, self.regressors(buffer, calendar)], 2)), state
 
     def _errors(self, outputs: Tensor, rows: Tensor, share: Tensor, part: int) -> tuple[Tensor, Tensor]:
         """The weighted sum of the losses, and the sum of the weights."""
-        weights, residual = (
-            self.training_set.weights[rows, part] * share.to(self.device),
-            self.training_set.residual[rows],
-        )
+        weights = self.training_set.weights[rows, part] * share.to(self.device)
+        residual = self.training_set.residual[rows]
         if self.pinball:
             errors = residual[..., None] - self._quantiles(outputs)
             losses = (errors * (errors.new_tensor(expit(QUANTILES)) - (errors < 0).to(errors))).mean((2, 3))

@@ -16,10 +16,12 @@ class Sites:
     """
 
     def __init__(self, columns: int, neighbours: int | None = None, boundary: str = "ring") -> None:
-        self.count, self.index = 1, None
+        self.count = 1
+        self.index = None
         if neighbours is not None:
             index = torch.arange(columns)[:, None] + torch.arange(-neighbours, neighbours + 1)
-            self.count, self.index = columns, index % columns if boundary == "ring" else index.clamp(0, columns - 1)
+            self.count = columns
+            self.index = index % columns if boundary == "ring" else index.clamp(0, columns - 1)
 
     def windows(self, values: Tensor) -> Tensor:
         """[batch, time, columns] to [batch × sites, time, what a site reads]."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from datamodules.errors import UserError
 from datamodules.module import SeriesData
-from datamodules.splits import SEASON, TEST, TRAIN
+from datamodules.splits import SEASON, TRAIN
 
 MOST_DIRECT = 10_000
 
@@ -18,11 +18,11 @@ def usual_sizes(data: SeriesData, columns: int, lags: Any, harmonics: int) -> tu
     table = data.table
     longest = int(table.counts(data.part == TRAIN).max())
     if data.val_size == SEASON:  # the final fit has the longer validation range too
-        longest = max(longest, int(0.8 * table.counts(data.part < TEST).max()))
+        longest = max(longest, int(0.8 * table.lengths.max()))
     if lags == "auto":
         season = table.clock.season or 0
         wanted = max(16, 2 * season + 1 if season <= 31 else 0)
-        lags = max(1, min(wanted, longest // 4, 128 // columns))
+        lags = max(1, min(wanted, longest // 4, 128 // max(1, columns - len(data.static))))
         if len(table.clock.periods) == 3 and 31 < season <= min(longest // 8, 600 // columns):
             lags = season + 2  # a day of short steps, whose edges are too sharp for a few harmonics
     elif lags >= longest:

@@ -9,7 +9,8 @@ from datamodules.table import Table
 from zoo.core.forecaster import Forecaster
 from zoo.models.seasonal import spans_two_seasons
 from zoo.resources import pretrained
-from zoo.storage.registry import create, default_settings, load, model_class, model_names
+from zoo.storage.records import load
+from zoo.storage.registry import create, default_settings, model_class, model_names
 
 Entry: TypeAlias = str | Path | Mapping[str, Any] | Forecaster
 FLAT, BASELINES = "persistence", ("persistence", "seasonal", "linear", "analogue")

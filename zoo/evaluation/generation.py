@@ -4,17 +4,16 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
+import torch
 from tqdm import tqdm
 
 from datamodules.module import SeriesData
 from datamodules.splits import TEST
 from zoo.core.forecaster import Forecaster
+from zoo.data.context import Context
 from zoo.evaluation.scores import Scores
-from zoo.forecasting.running import Starts
-from zoo.forecasting.sampling import pasts
 from zoo.metrics.distributions import crps, kl_divergence, wasserstein
 from zoo.metrics.dynamics import close_returns, correlations, lyapunov_exponent, mean_period, transition_rate
 from zoo.reservoir import Diverged
@@ -72,20 +71,19 @@ def score_paths(model: Forecaster, data: SeriesData) -> Generation | None:
     result = Generation(table.time[tested].to_numpy(), list(data.target), {DATA: actual[:, row:]})
     crosses = level is not None and steps >= LEAST_STEPS
     horizon = round(RATE_END * steps) if crosses else steps
-    features, spans = model.schema.features(data.measured), pasts(table, steps)
-    starts = Starts(model, features, spans)
-    noise = partial(model.noise, rng=np.random.default_rng(model.settings.seed))
+    forecast = model.forecast(Context.of(model.schema, data), table.bounds[:-1] + row - 1, horizon)
+    rng = np.random.default_rng(model.settings.seed)
     sources: dict[str, tuple[int, Callable[[int], np.ndarray]]] = {
-        MODEL: (DRAWS, lambda draw: starts.roll(count, horizon, noise)),
+        MODEL: (DRAWS, lambda draw: _finite(forecast.paths(np.arange(count), rng))),
         FLOOR: (DRAWS, lambda draw: continuations(row, horizon, draw)[..., table.locate(data.target)]),
-        NO_FLOW: (1, lambda draw: starts.roll(count, horizon)),
+        NO_FLOW: (1, lambda draw: _finite(forecast.point())),
     }
     for source, (draws, make) in sources.items():
         try:
             with tqdm(range(draws), f"Sampling for w2{source}", unit="draw", leave=False, disable=None) as bar:
                 _score_draws(result, source, map(make, bar), actual[:, row - 1, 0], level if crosses else None)
             if source == MODEL:
-                result.fan = Starts(model, features, spans[:1]).roll(FAN_PATHS, steps, noise)
+                result.fan = _finite(forecast.paths(np.zeros(FAN_PATHS, dtype=int), rng))[:, :steps]
         except Diverged as error:
             log.warning("test/w2%s is not defined. %s", source, error)
             result.metrics[f"test/w2{source}"] = None
@@ -96,6 +94,11 @@ def score_paths(model: Forecaster, data: SeriesData) -> Generation | None:
         _score_dynamics(result)
     result.metrics = {key: x if x is not None and np.isfinite(x) else None for key, x in result.metrics.items()}
     return result
+
+
+def _finite(paths: np.ndarray) -> np.ndarray:
+    Diverged.check(torch.from_numpy(paths))
+    return paths
 
 
 def _score_draws(

@@ -14,11 +14,11 @@ import pandas as pd
 from datamodules.dataset import Dataset
 from datamodules.errors import UserError, shown
 from datamodules.module import SeriesData
-from datamodules.panel import series_index, series_names
+from datamodules.panel import series_names
 from zoo.core.forecaster import Forecaster
+from zoo.data.context import Context
 from zoo.evaluation.origins import Pass, last_rows
 from zoo.forecasting.forecasts import Request
-from zoo.forecasting.history import History
 from zoo.forecasting.prediction import predict
 from zoo.training.trainer import train
 
@@ -69,8 +69,9 @@ def run_refit(task: Refit) -> tuple[pd.DataFrame, Notes]:
 
 def _forecasts(model: Forecaster, task: Refit, one: Pass) -> pd.DataFrame:
     """A series that lags the origin, by no more than the horizon, is forecast that much further from its last value."""
-    history = _history(model, task, one)
-    table, schema = history.table, model.schema
+    context = _context(model, task, one)
+    table = context.table
+    schema = model.schema
     position = table.clock.position(table.time, task.zero)
     last = last_rows(replace(one.dataset, table=table), one.times)
     lags = np.floor(table.clock.position(one.times, task.zero) - position[last] + 1e-3).astype(int)
@@ -81,13 +82,13 @@ def _forecasts(model: Forecaster, task: Refit, one: Pass) -> pd.DataFrame:
 
     reach = task.horizon + int(lags[wanted].max(initial=0))
     reach = reach if schema.rolls else max(task.horizon, min(reach, schema.leads[-1]))
-    thresholds = task.thresholds[numbers[series_index(table)]]
-    history = replace(history, units=history.units._replace(threshold=thresholds))
-    frame = predict(model, history, reach, task.request, np.unique(last[wanted]))
+    origins = np.unique(last[wanted])
+    request = replace(task.request, threshold=task.thresholds[numbers[context.series[origins]]])
+    frame = predict(model, context, reach, request, origins)
     sources, times = (table.clock.position(pd.Index(frame.pop(key)), task.zero) for key in ("origin", "time"))
     frame = frame.assign(
         series=task.series.get_indexer(pd.Index(frame.pop("id"))) if table.ids else 0,
-        target=pd.Index(history.target).get_indexer(pd.Index(frame["target"])),
+        target=pd.Index(context.dataset.target).get_indexer(pd.Index(frame["target"])),
         source=sources,
         position=times,
     )
@@ -98,16 +99,19 @@ def _forecasts(model: Forecaster, task: Refit, one: Pass) -> pd.DataFrame:
     return frame[frame["lead"].between(1, task.horizon)].drop(columns=["source", "lag"])
 
 
-def _history(model: Forecaster, task: Refit, one: Pass) -> History:
+def _context(model: Forecaster, task: Refit, one: Pass) -> Context:
     """A checkpoint's columns may have other names than the data's."""
-    dataset, schema, names = one.dataset, model.schema, {}
+    dataset = one.dataset
+    schema = model.schema
+    names: dict[str, Any] = {}
     if task.model.bound:
         names["target"] = dataset.target
         columns = {name.casefold() for name in dataset.table.columns}
         others = [name for name in schema.given if name not in schema.target]
         if any(name.casefold() not in columns for name in others) and len(dataset.inputs or ()) == len(schema.given):
             names["inputs"] = dataset.inputs or ()
-    return model.history(dataset, until=one.times[0], outliers=task.options["outliers"], **names)
+    context = model.read(dataset, outliers=task.options["outliers"], **names)
+    return replace(context, reference=context.reference_rows(context.last) & (context.table.time <= one.times[0]))
 
 
 @contextmanager

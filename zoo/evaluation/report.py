@@ -1,7 +1,6 @@
 """A fitted model's scores on the validation and test ranges, beside the baselines."""
 
 import logging
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,14 +9,13 @@ from datamodules.module import SeriesData
 from datamodules.splits import TEST, TRAIN, VAL
 from datamodules.threshold import beyond
 from zoo.core.forecaster import Forecaster
+from zoo.data.inputs import row_thresholds
+from zoo.data.seen import without_seen_test
 from zoo.evaluation.rollouts import Rollouts, roll_out
 from zoo.evaluation.scores import Scores, score, skill
 from zoo.evaluation.warnings import Warnings, issue_warnings
-from zoo.forecasting.backtest import LOSSES, forecast_rows
-from zoo.forecasting.floor import floor_unless_refuted
+from zoo.forecasting.backtest import LOSSES, forecast_rows, validation_forecasts
 from zoo.forecasting.forecasts import Forecasts, Request
-from zoo.forecasting.seen import without_seen_test
-from zoo.forecasting.view import view
 from zoo.metrics.significance import diebold_mariano
 from zoo.models.seasonal import spans_two_seasons
 from zoo.storage.registry import create
@@ -68,11 +66,12 @@ def evaluate(
 ) -> Evaluation:
     """Score `model`. Of many series, the first that hold `rows` test rows are scored."""
     baselines = fit_baselines(data)
-    extreme = beyond(data.actual, view(model.schema, data).units.threshold, data.tail)[data.part == TRAIN]
+    extreme = beyond(data.actual, row_thresholds(model.schema, data), data.tail)[data.part == TRAIN]
     metrics: Scores = {"train/events": float(np.sum(extreme[1:] > extreme[:-1]) + extreme[0].sum())}
 
-    val = score(model.validate(data, level), model.schema, level)
-    val["skill"] = skill(val, score(baselines["persistence"].validate(data), model.schema))
+    request = Request.of(model.schema, level)
+    val = score(validation_forecasts(model, data, request), model.schema, level)
+    val["skill"] = skill(val, score(validation_forecasts(baselines["persistence"], data), model.schema))
     metrics |= {f"val/{name}": val.get(name) for name in ("rmse", "mae", "nrmse", "skill", "auc_pr", "wis", "crps")}
     unseen = without_seen_test(model.seen, data)
     tested, data = [np.isfinite(one.actual[one.part == TEST]).any(1).sum() for one in (data, unseen)], unseen
@@ -86,14 +85,8 @@ def evaluate(
     if len(scored.table) < len(data.table):
         counts = [len(set(one.table.ids or ())) for one in (scored, data)]
         log.info("Scoring the first %d of %d series; score_rows=%d sets how many rows.", *counts, rows)
-    request = Request.of(model.schema, level)
-    with ExitStack() as stack:
-        for one in baselines.values():
-            stack.enter_context(floor_unless_refuted(one, scored.actual, quietly=True))
-        backtests = {
-            name: forecast_rows(one, scored, np.flatnonzero(scored.part == TEST), request)
-            for name, one in baselines.items()
-        }
+    tested_rows = np.flatnonzero(scored.part == TEST)
+    backtests = {name: forecast_rows(one, scored, tested_rows, request) for name, one in baselines.items()}
     test = model.backtest(scored, level)
     if lost := int(np.isnan(test.forecast[:, -1, 0]).sum()):
         log.warning("%d test rows follow a series' start or a long gap too closely to be forecast.", lost)

@@ -35,6 +35,7 @@ from zoo.parallel import Workers
 from zoo.plain import plain
 from zoo.storage.registry import take_settings
 from zoo.training.trainer import trainer_options
+from zoo.uncertainty.forecast import UNCALIBRATED
 
 log = logging.getLogger(__name__)
 
@@ -174,8 +175,8 @@ class Rolling:
             raise UserError(f"{label} looks for extremes in the {model.schema.tail} tail. Set data.tail to that.")
         if model.bound and len(model.schema.known) > len(data.known):
             raise UserError(f"{label} needs the future of {', '.join(model.schema.known)}. Name it with data.known.")
-        if model.bound:
-            model.errors()
+        if model.bound and model.calibration is None:
+            raise UserError(UNCALIBRATED)
 
     def _refits(self, tasks: list[tuple[int, int]]) -> Iterator[Refit]:
         table = self.origins.dataset.table

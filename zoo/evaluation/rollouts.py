@@ -6,11 +6,12 @@ import numpy as np
 
 from datamodules.module import SeriesData
 from datamodules.splits import TEST
+from zoo.data.context import Context
+from zoo.data.inputs import ModelInputs
 from zoo.evaluation.scores import Scores
-from zoo.forecasting.calibrated import Calibrated
-from zoo.forecasting.contract import SequenceMap
-from zoo.forecasting.view import view
-from zoo.forecasting.windows import VALID, Windows
+from zoo.forecasting.contract import Model
+from zoo.training import rollouts
+from zoo.training.rollouts import VALID
 
 ORIGINS, FIRST_STEPS, MOST_STEPS = 20, 50, 6400
 
@@ -38,26 +39,35 @@ class Rollouts:
         return scores
 
 
-def roll_out(model: Calibrated, baselines: dict[str, SequenceMap], data: SeriesData) -> Rollouts | None:
+class ForecastRollouts(rollouts.Rollouts):
+    """Rollouts over a range of the user's data. Truths and paths are at the typical size of a model's series."""
+
+    def __init__(self, model: Model, data: SeriesData, part: int, steps: int, count: int) -> None:
+        context = Context.of(model.schema, data)
+        scaling = ModelInputs.of(model.schema, context, context.last).target_scaling(np.arange(len(data.table)))
+        super().__init__(data, part, steps, count, scaling.forward(data.actual))
+        self._scaling = scaling.at((self.origins, None))
+
+    def paths(self, model: Model, steps: int) -> np.ndarray:
+        """The point forecasts [origins, steps, targets]."""
+        forecast = model.forecast(Context.of(model.schema, self.data), self.origins, steps)
+        return self._scaling.forward(forecast.point())
+
+
+def roll_out(model: Model, baselines: dict[str, Model], data: SeriesData) -> Rollouts | None:
     """Far enough to see the model's rollouts fail, up to half the test range. None for a model that cannot roll."""
     rows = np.flatnonzero((data.part == TEST) & np.isfinite(data.actual).any(1))
     if not model.schema.rolls or not (~np.isin(rows, data.table.bounds)).any():
         return None
-    longest = Windows(view(model.schema, data), TEST, MOST_STEPS, ORIGINS)
-    starts, steps = longest.starts(model), min(FIRST_STEPS, longest.steps)
+    longest = ForecastRollouts(model, data, TEST, MOST_STEPS, ORIGINS)
+    steps = min(FIRST_STEPS, longest.steps)
     while True:
-        paths = longest.roll(starts, steps)
+        paths = longest.paths(model, steps)
         failed = (longest.errors(paths)[:, : steps * 3 // 4] > VALID).any(1)
         if steps == longest.steps or failed.mean() >= 0.9:
             break
         steps = min(4 * steps, longest.steps)
-    if model.stand_in is not None:
-        paths[:, model.handover :] = longest.roll(longest.starts(model.stand_in), steps)[:, model.handover :]
-    rolled, units = {"test": paths}, view(model.schema, longest.data).units.at(longest.origins)
-    for name, one in baselines.items():
-        own = Windows(view(one.schema, data), TEST, MOST_STEPS, ORIGINS)
-        theirs = view(one.schema, own.data).units.at(own.origins)
-        rolled[f"baseline/{name}"] = units.scaled(theirs.restored(own.roll(own.starts(one), steps)))
+    rolled = {"test": paths} | {f"baseline/{name}": longest.paths(one, steps) for name, one in baselines.items()}
     exponent, step = data.dataset.exponent, data.table.clock.step
     return Rollouts(
         {prefix: longest.errors(one) for prefix, one in rolled.items()},

@@ -10,8 +10,8 @@ from torchmetrics import Metric
 from torchmetrics.classification import BinaryAveragePrecision
 
 from datamodules.threshold import beyond
+from zoo.data.schema import Schema
 from zoo.forecasting.forecasts import Forecasts
-from zoo.forecasting.schema import Schema
 from zoo.metrics.events import EventScores
 from zoo.metrics.forecast import MAE, NRMSE, RMSE, Brier, Coverage, IntervalScore
 

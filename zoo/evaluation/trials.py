@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import optuna
+import torch
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 from pytorch_lightning import LightningModule, Trainer
@@ -16,14 +17,18 @@ from datamodules.module import SeriesData
 from datamodules.splits import TEST, VAL
 from datamodules.threshold import beyond
 from zoo.core.forecaster import Forecaster
+from zoo.evaluation.rollouts import ForecastRollouts
 from zoo.evaluation.scores import score
-from zoo.forecasting.forecasts import Forecasts
-from zoo.forecasting.windows import validation_rollouts
+from zoo.forecasting.backtest import validation_forecasts
+from zoo.forecasting.contract import held_out
+from zoo.forecasting.forecasts import Forecasts, Request
+from zoo.reservoir import Diverged
 from zoo.storage.registry import create
 from zoo.training.trainer import train
 
 ON_EXTREMES = ("extreme_rmse", "brier", "auc_pr")
 OBJECTIVES = ("rmse", "closed_loop", *ON_EXTREMES)
+ROLLOUTS = 128
 REPORT_EVERY = 4
 
 
@@ -63,7 +68,7 @@ class Objective:
         """The score of the splits' models, pooled over all their held-out rows."""
         pairs = list(zip(models, self.splits, strict=True))
         if self.name == "closed_loop":
-            errors = [np.subtract(*validation_rollouts(*pair, self.horizon, self.part)).ravel() for pair in pairs]
+            errors = [self._rollout_errors(*pair).ravel() for pair in pairs]
             return float(np.sqrt(np.nanmean(np.concatenate(errors) ** 2)))
         blocks = [self._forecasts(*pair) for pair in pairs]
         keys = ("first", "forecast", "actual", "threshold")
@@ -74,7 +79,17 @@ class Objective:
         return score(pooled, models[0].schema)[self.name]
 
     def _forecasts(self, model: Forecaster, split: SeriesData) -> Forecasts:
-        return model.backtest(split) if self.part == TEST else model.validate(split)
+        return (
+            model.backtest(split) if self.part == TEST else validation_forecasts(model, split, Request.of(model.schema))
+        )
+
+    def _rollout_errors(self, model: Forecaster, split: SeriesData) -> np.ndarray:
+        """It raises if a rollout overflows."""
+        rollouts = ForecastRollouts(model, split, self.part, self.horizon, ROLLOUTS)
+        model.schema.check_rollout(rollouts.steps)
+        paths = rollouts.paths(model if self.part == TEST else held_out(model), rollouts.steps)
+        Diverged.check(torch.from_numpy(paths))
+        return paths - rollouts.truth
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from datamodules.panel import observed_values, series_index, series_names
 from datamodules.splits import series_bounds
 from datamodules.table import Table
 from zoo.core.forecaster import Forecaster
+from zoo.data.seen import seen_rows
 from zoo.evaluation.origins import Origins
 from zoo.forecasting.forecasts import Request
-from zoo.forecasting.seen import seen_rows
 from zoo.metrics.quantiles import HUB_LEVELS, weighted_interval_score
 
 log = logging.getLogger(__name__)

@@ -8,12 +8,11 @@ import pandas as pd
 from datamodules.module import SeriesData
 from datamodules.splits import TEST
 from datamodules.threshold import beyond
+from zoo.data.context import Context
+from zoo.data.inputs import row_thresholds
+from zoo.data.origins import pick_origins
 from zoo.evaluation.scores import Scores
-from zoo.forecasting.calibrated import RECENT, Calibrated
-from zoo.forecasting.floor import floor_unless_refuted
-from zoo.forecasting.relay import future_of
-from zoo.forecasting.running import spread_spans
-from zoo.forecasting.view import view
+from zoo.forecasting.contract import Model
 
 HORIZONS = (4, 8, 12)
 ALARM = 0.3
@@ -85,26 +84,26 @@ class Warnings:
         return events, early, false
 
 
-def issue_warnings(model: Calibrated, data: SeriesData, horizons: list[int] | None = None) -> Warnings | None:
+def issue_warnings(model: Model, data: SeriesData, horizons: list[int] | None = None) -> Warnings | None:
     """From every origin of the test range, or of its start where it is long. None if the truth is never known.
 
     By default the horizons are 4, 8 and 12 steps for a model that has only lead 1, and else its leads.
     """
-    schema, data, calibration = model.schema, view(model.schema, data), model.errors()
-    table, truths, threshold = data.measured, data.truths, data.units.threshold
+    schema = model.schema
+    table = data.table
+    truths = data.actual
+    threshold = row_thresholds(schema, data)
     if horizons is None:
         horizons = list(HORIZONS) if schema.rolls and schema.reported == [1] else schema.reported[-len(HORIZONS) :]
-    values = VALUES if horizons[-1] <= calibration.horizon else PATH_STEPS // PATHS
-    tested = (data.part == TEST) & np.isfinite(data.actual).any(1)
-    tested[table.bounds[:-1]] = False
-    rows = np.flatnonzero(tested)[: max(64, values // (horizons[-1] * len(schema.target)))] - 1
+    at = np.array(horizons) - 1
+    rows = pick_origins(table.bounds, (data.part == TEST) & np.isfinite(truths).any(1), len(table))
     if not len(rows):
         return None
-    features, at = schema.features(table), np.array(horizons) - 1
-    with floor_unless_refuted(model, data.actual, quietly=True):
-        spans = spread_spans(table.bounds, rows, model.memory + RECENT + schema.leads[-1])
-        future = future_of(model, features, table.bounds, data.actual, spans, horizons[-1], 1, data.units)
-        chance = future.outlook(None, PATHS).within[:, at]
+    forecast = model.forecast(Context.of(schema, data), rows, horizons[-1])
+    values = VALUES if forecast.reach == forecast.horizon else PATH_STEPS // PATHS
+    forecast = forecast.take(slice(max(64, values // (horizons[-1] * len(schema.target)))))
+    rows = forecast.origins
+    chance = np.concatenate([part.within(part.outcomes.threshold)[:, at] for _, part in forecast.blocks()])
     extreme = beyond(truths, threshold, schema.tail)
     wait, reach = (
         _ahead(extreme, table.bounds),

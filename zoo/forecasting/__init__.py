@@ -1,1 +1,1 @@
-"""The call that every model answers, and the way from a user's table through it to a table of forecasts."""
+"""From a model and a context to a `Forecast`, and from that to tables."""

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from datamodules.errors import UserError, check_number
-from zoo.forecasting.schema import Schema
+from zoo.data.schema import Schema
 from zoo.plain import plain
 from zoo.uncertainty.distribution import Distribution
+from zoo.uncertainty.forecast import Forecast
 
 Threshold = float | Sequence[float] | None
 
@@ -80,7 +81,7 @@ class Request:
     Attributes:
         level: The share of outcomes between `lower` and `upper`.
         quantiles: Further levels, rising.
-        threshold: Of each target, or None for the model's own.
+        threshold: What is extreme, [targets] or [origins, targets]; or None for the model's own.
     """
 
     level: float
@@ -89,7 +90,9 @@ class Request:
 
     @classmethod
     def of(cls, schema: Schema, level: float = 0.9, quantiles: Any = None, threshold: Threshold = None) -> "Request":
-        level, quantiles, threshold = plain([level, [] if quantiles is None else quantiles, threshold])
+        level = plain(level)
+        quantiles = [] if quantiles is None else plain(quantiles)
+        threshold = plain(threshold)
         check_level(level)
         quantiles = quantiles if isinstance(quantiles, list) else [quantiles]
         for quantile in quantiles:
@@ -107,7 +110,7 @@ class Request:
 
     @property
     def names(self) -> list[str]:
-        """Of the quantiles' columns."""
+        """The names of the quantiles' columns."""
         return [f"q{np.format_float_positional(round(quantile, 10))}" for quantile in self.quantiles]
 
     @property
@@ -115,10 +118,16 @@ class Request:
         """The levels of `lower` and `upper`."""
         return [round((1 - self.level) / 2, 12), round((1 + self.level) / 2, 12)]
 
+    def thresholds(self, forecast: Forecast) -> np.ndarray:
+        """What is extreme after each origin, [origins, targets]."""
+        own = forecast.outcomes.threshold
+        return own if self.threshold is None else np.broadcast_to(self.threshold, own.shape)
+
     def views(self, distribution: Distribution, forecast: np.ndarray) -> np.ndarray:
         """`lower`, `upper` and the quantiles, stacked. The interval is stretched to hold the forecast."""
         views = np.moveaxis(distribution.quantile([*self.ends, *self.quantiles]), -1, 0)
-        views[0], views[1] = np.minimum(views[0], forecast), np.maximum(views[1], forecast)
+        views[0] = np.minimum(views[0], forecast)
+        views[1] = np.maximum(views[1], forecast)
         return views
 
 

@@ -1,120 +1,127 @@
 """Tables of what follows the data's end, for all its series at once."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from datamodules.errors import UserError, check_number
-from zoo.forecasting.calibrated import RECENT, Calibrated
-from zoo.forecasting.floor import floor_unless_refuted
+from datamodules.errors import UserError, check_number, shown
+from zoo.data.context import Context
+from zoo.data.origins import first_rows
+from zoo.data.schema import Schema
+from zoo.forecasting.contract import Model
 from zoo.forecasting.forecasts import Forecasts, Request
-from zoo.forecasting.future import MOST_PATHS, Future, path_count
-from zoo.forecasting.history import History
-from zoo.forecasting.plausibility import check_plausible
-from zoo.forecasting.relay import future_of
-from zoo.forecasting.running import chunks, spread_spans
 from zoo.plain import plain
+from zoo.uncertainty.forecast import MOST_PATHS, Forecast
 
 log = logging.getLogger(__name__)
 
-MOST_STEPS, MOST_UNCERTAIN_STEPS = 10_000_000, 20_000
-BLOCK_ROWS, BLOCK_FORECASTS = 2**18, 2**15
-"""The series that are forecast together hold at most so many rows, and so many forecasts."""
+MOST_STEPS = 10_000_000
+MOST_UNCERTAIN_STEPS = 20_000
+"""The longest horizon, and the longest that has a distribution."""
 
 
 def predict(
-    model: Calibrated, history: History, horizon: int | None, request: Request, origins: np.ndarray | None = None
+    model: Model, context: Context, horizon: int | None, request: Request, origins: np.ndarray | None = None
 ) -> pd.DataFrame:
-    """`Predictor.predict`; or from these rising rows of the history, each with only its own past.
+    """`Forecaster.predict`; or the same from these rising rows of the context, each with only its own past.
 
-    The table then gains the column `origin`. An absurd forecast is then no error, and a lost one has no row, nor has
-    one for which the known inputs run out.
+    The table then gains the column `origin`. An absurd forecast is then no error, and one that has overflowed has no
+    row, nor has one for which the future covariates run out.
     """
-    horizon, spans = _checked(model, history, horizon, origins)
-    count, parts, edges = path_count(len(spans), horizon * len(history.target)), [], []
-    if not (uncertain := horizon <= MOST_UNCERTAIN_STEPS):
+    forecast = _ask(model, context, horizon, origins)
+    has_distribution = forecast.copula is not None and forecast.horizon <= MOST_UNCERTAIN_STEPS
+    if forecast.horizon > MOST_UNCERTAIN_STEPS:
         log.warning("Only a horizon of up to %s steps has intervals and probabilities.", f"{MOST_UNCERTAIN_STEPS:,}")
-    with floor_unless_refuted(model, history.actual):
-        for future in futures(model, history, spans, horizon):
-            if origins is None:
-                check_plausible(future)
-            edges.append(future.thresholds(request.threshold).repeat(horizon, 0)[:, None])
-            views = np.full((4 + len(request.quantiles), *future.forecast.shape), np.nan)
-            if uncertain and model.calibration is not None:
-                outlook = future.outlook(request.threshold, count)
-                lower, upper, *quantiles = request.views(outlook.distribution, future.forecast)
-                views[:] = lower, upper, outlook.extreme, outlook.within, *quantiles
-            parts.append(np.concatenate([future.forecast[None], views]))
-    forecast, *columns = np.concatenate(parts, 1).reshape(len(parts[0]), -1, 1, len(history.target))
-    if np.isnan(forecast).any() and origins is None:
+    thresholds = request.thresholds(forecast)
+    names = ["forecast", "lower", "upper", "p_extreme", "p_within", *request.names]
+    values = np.full((len(names), len(forecast), forecast.horizon, thresholds.shape[1]), np.nan)
+    for places, part in forecast.blocks():
+        values[0, places] = point = part.point()
+        if origins is None:
+            _check_plausible(part)
+        if has_distribution:
+            marginals = part.marginals()
+            chances = marginals.beyond(thresholds[places, None], part.tail)
+            lower, upper, *quantiles = request.views(marginals, point)
+            values[1:, places] = [lower, upper, chances, part.within(thresholds[places], chances), *quantiles]
+    if origins is None and np.isnan(values[0]).any():
         log.warning("The data is shorter than the lead, so the first steps after its end have no forecast.")
-    table, ahead, last = history.table, np.tile(np.arange(1, horizon + 1), len(spans)), spans[:, 1] - 1
-    if model.schema.known:
-        forecast[last.repeat(horizon) + ahead >= table.bounds[table.segment_of(last) + 1].repeat(horizon)] = np.nan
+
+    columns = dict(zip(names, values.reshape(len(names), -1, 1, thresholds.shape[1]), strict=True))
+    rows = forecast.origins.repeat(forecast.horizon)
+    steps = np.tile(np.arange(1, forecast.horizon + 1), len(forecast))
+    table = context.table
     forecasts = Forecasts(
-        time=table.clock.shift(table.time[last].repeat(horizon), ahead),
-        ids=None if table.ids is None else np.array(table.ids, dtype=object)[table.segment_of(last)].repeat(horizon),
-        first=ahead == 1,
-        target=history.target,
-        leads=np.tile(future.leads, len(spans))[:, None],
-        forecast=forecast,
+        time=table.clock.shift(table.time[rows], steps),
+        ids=context.ids(rows),
+        first=steps == 1,
+        target=list(context.dataset.target),
+        leads=forecast.leads[steps - 1, None],
+        forecast=columns.pop("forecast"),
         actual=None,
     )
-    if model.calibration is not None:
-        further = dict(zip(["p_within", *request.names], columns[3:], strict=True))
-        further |= {"threshold": np.concatenate(edges)} if model.schema.panel else {}
-        forecasts = replace(forecasts, bands=np.array(columns[:3]), further=further)
+    if forecast.copula is not None:
+        bands = np.array([columns.pop(name) for name in ("lower", "upper", "p_extreme")])
+        if model.schema.panel:
+            columns["threshold"] = thresholds.repeat(forecast.horizon, 0)[:, None]
+        forecasts = replace(forecasts, bands=bands, further=columns)
     frame = forecasts.to_frame()
     if origins is not None:
-        frame["origin"] = table.time[last[np.nonzero(~np.isnan(forecast))[0] // horizon]]
+        frame["origin"] = table.time[rows[np.nonzero(~np.isnan(forecasts.forecast))[0]]]
     return frame
 
 
-def peak(model: Calibrated, history: History, horizon: int | None, request: Request) -> pd.DataFrame:
-    """`Predictor.peak`."""
-    horizon, spans = _checked(model, history, horizon)
-    if horizon > MOST_UNCERTAIN_STEPS:
+def peak(model: Model, context: Context, horizon: int | None, request: Request) -> pd.DataFrame:
+    """`Forecaster.peak`."""
+    forecast = _ask(model, context, horizon)
+    if forecast.horizon > MOST_UNCERTAIN_STEPS:
         raise UserError(f"A peak is sought within at most {MOST_UNCERTAIN_STEPS:,} steps. Lower horizon.")
-    size, sign = horizon * len(history.target), 1 if model.schema.tail == "upper" else -1
-    count, levels = max(MOST_PATHS // 10, path_count(len(spans), size)), [0.5, *request.ends]
-    heights, steps = [], []
-    with floor_unless_refuted(model, history.actual):
-        for future in futures(model, history, spans, horizon):
-            check_plausible(future)
-            for some in chunks(len(future), count * size):
-                paths = np.nan_to_num(sign * future.ensemble(some, count), nan=-np.inf)
-                # Of equal heights, as counts often have, none is more the peak than another.
-                ties = (paths == paths.max(2, keepdims=True)) * np.random.default_rng(0).random(paths.shape[1:])
-                heights.append(np.quantile(sign * paths.max(2), levels, axis=1, method="nearest"))
-                steps.append(np.quantile(1 + ties.argmax(2), levels, axis=1, method="nearest"))
-    table, last = history.table, (spans[:, 1] - 1).repeat(len(history.target))
-    height, step = (np.concatenate(parts, 1).reshape(3, -1) for parts in (heights, steps))
-    columns = {"target": np.tile(history.target, len(spans))}
-    times = [table.clock.shift(table.time[last], one) for one in step]
-    for name, values in (("peak", list(height)), ("time", times), ("lead", list(step))):
+    sign = 1 if forecast.tail == "upper" else -1
+    count = max(MOST_PATHS // 10, forecast.draws)
+    levels = [0.5, *request.ends]
+    heights = []
+    steps = []
+    for _, part in forecast.blocks(paths=count):
+        _check_plausible(part)
+        paths = np.nan_to_num(sign * part.ensemble(count), nan=-np.inf)
+        # Of equal heights, as counts often have, none is more the peak than another.
+        ties = (paths == paths.max(2, keepdims=True)) * np.random.default_rng(0).random(paths.shape[1:])
+        heights.append(np.quantile(sign * paths.max(2), levels, axis=1, method="nearest"))
+        steps.append(np.quantile(1 + ties.argmax(2), levels, axis=1, method="nearest"))
+    rows = forecast.origins.repeat(len(context.dataset.target))
+    leads = np.concatenate(steps, 1).reshape(3, -1)
+    times = [context.table.clock.shift(context.table.time[rows], lead) for lead in leads]
+    columns = {"target": np.tile(context.dataset.target, len(forecast))}
+    peaks = np.concatenate(heights, 1).reshape(3, -1)
+    for name, values in (("peak", list(peaks)), ("time", times), ("lead", list(leads))):
         columns |= zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True)
-    return pd.DataFrame(columns | ({} if table.ids is None else {"id": np.array(table.ids)[table.segment_of(last)]}))
+    if (ids := context.ids(rows)) is not None:
+        columns["id"] = ids
+    return pd.DataFrame(columns)
 
 
-def futures(model: Calibrated, history: History, spans: np.ndarray, horizon: int, least: int = 1) -> Iterator[Future]:
-    """The futures of the pasts `spans`, in blocks of bounded size."""
-    rows = np.minimum(spans[:, 1] - spans[:, 0], np.diff(spans[:, 1], prepend=0))
-    cost = np.maximum(rows / BLOCK_ROWS, horizon * len(history.target) / BLOCK_FORECASTS)
-    bounds = history.table.bounds
-    for block in np.split(spans, np.flatnonzero(np.diff((cost.cumsum() - cost).astype(int))) + 1):
-        own = bounds[np.searchsorted(bounds, block[0, 0], side="right") - 1 : np.searchsorted(bounds, block[-1, 1]) + 1]
-        start, part = own[0], slice(own[0], own[-1])
-        features, actual, units = history.features[part], history.actual[part], history.units.at(part)
-        yield future_of(model, features, own - start, actual, block - start, horizon, least, units)
+def check_future(schema: Schema, context: Context, origins: np.ndarray, horizon: int) -> None:
+    """Refuse to forecast further than the future covariates are given, and name the inputs that have no future."""
+    warn_of_held_inputs(schema, horizon)
+    room = context.room_after(origins)
+    needed = max(horizon, schema.leads[-1])
+    if not schema.known or room.min() >= needed:
+        return
+    shortest = origins[[room.argmin()]]
+    series = "" if (ids := context.ids(shortest)) is None else f" in {ids[0]}"
+    shorter = f", or set horizon={room.min()}" if room.min() >= schema.leads[-1] else ""
+    raise UserError(
+        f"This forecast needs {', '.join(schema.known)} for the {needed} steps after "
+        f"{shown(context.table.time[shortest[0]])}, and the data gives {room.min()}{series}. Add rows with those "
+        f"values and an empty {context.dataset.target[0]}{shorter}."
+    )
 
 
-def warn_of_held_inputs(model: Calibrated, horizon: int) -> None:
+def warn_of_held_inputs(schema: Schema, horizon: int) -> None:
     """Say which inputs a rollout has no future for."""
-    schema = model.schema
-    held = [name for name in schema.given if name not in (*schema.target, *schema.known)]
+    held = [name for name in schema.given if name not in (*schema.target, *schema.known, *schema.static)]
     if held and schema.rolls and schema.leads[:horizon] != list(range(1, min(horizon, len(schema.leads) + 1) + 1)):
         log.warning(
             "Past the trained leads, %s is held at its last value. To forecast it too, add it to data.target.",
@@ -122,18 +129,29 @@ def warn_of_held_inputs(model: Calibrated, horizon: int) -> None:
         )
 
 
-def _checked(
-    model: Calibrated, history: History, horizon: int | None, origins: np.ndarray | None = None
-) -> tuple[int, np.ndarray]:
-    """The horizon, and the first row and the row after the last of each past: by default a series' last stretch."""
+def _ask(model: Model, context: Context, horizon: int | None, origins: np.ndarray | None = None) -> Forecast:
+    """By default from each series' last row, up to the longest lead."""
     horizon = model.schema.reported[-1] if horizon is None else plain(horizon)
     check_number("horizon", horizon, 1, MOST_STEPS, whole=True)
-    warn_of_held_inputs(model, horizon)
-    bounds, stops = history.table.bounds, history.ends
     if origins is not None:
-        return horizon, spread_spans(bounds, origins, model.memory + RECENT + model.schema.leads[-1])
-    history.check_future(model.schema, stops, horizon)
-    spans = np.stack([bounds[np.searchsorted(bounds, stops) - 1], stops], axis=1)
-    if (rows := np.diff(spans).min()) < model.warmup:
-        log.warning("A history of %d rows can give poor forecasts: the model is used to %d.", rows, model.warmup)
-    return horizon, spans
+        warn_of_held_inputs(model.schema, horizon)
+        return model.forecast(context, origins, horizon)
+    check_future(model.schema, context, context.last, horizon)
+    rows = int((context.last + 1 - first_rows(context.table.bounds, context.last)).min())
+    if rows < model.traits.warmup:
+        log.warning("A history of %d rows can give poor forecasts: the model is used to %d.", rows, model.traits.warmup)
+    return model.forecast(context, context.last, horizon)
+
+
+def _check_plausible(forecast: Forecast) -> None:
+    """Raise if a point forecast has diverged."""
+    if not (diverged := forecast.diverged()).any():
+        return
+    step = int(diverged.any(0).argmax())
+    series = f" in {diverged[:, step].sum():,} series" if len(forecast) > 1 else ""
+    advice = f"Set horizon={step}, or less. Or:" if step else "The data may be unlike its training data."
+    raise UserError(
+        f"The forecast diverged at step {step + 1:,}{series}: it lies far outside all data that the model has seen. "
+        f"{advice} Fit again with data.train_noise=0.01, which teaches a model to return to the data; if the series "
+        "does grow by a factor a step, with model.transform=log."
+    )

@@ -1,78 +1,87 @@
 """Sample paths: draws from the distribution of what follows each series."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from datamodules.errors import UserError, check_number
 from datamodules.splits import Size, check_size, count, series_bounds
-from datamodules.table import Table
-from zoo.forecasting.calibrated import Calibrated
-from zoo.forecasting.floor import floor_unless_refuted
-from zoo.forecasting.history import History
-from zoo.forecasting.prediction import futures, warn_of_held_inputs
-from zoo.forecasting.running import LEAST_PAST
+from zoo.data.context import Context
+from zoo.forecasting.contract import Model
+from zoo.forecasting.prediction import check_future
 from zoo.plain import plain
 from zoo.reservoir import Diverged
+from zoo.uncertainty.forecast import Forecast
 
-HORIZON, PATHS = 100, 100
+HORIZON = 100
+PATHS = 100
 MOST_VALUES = 2**31
+CHUNK_VALUES = 2**22
 
 
 class Samples(NamedTuple):
-    """Paths [path, time, target], the data, and for each series the rows that were read before them."""
+    """Paths [path, time, target], the data, and the row of it that each path follows."""
 
     paths: np.ndarray
-    history: History
-    spans: list[tuple[int, int]]
+    context: Context
+    origins: np.ndarray
 
 
 def sample(
-    model: Calibrated, history: History, horizon: int | None, paths: int | None, seed: int, test_size: Size | None
+    model: Model, context: Context, horizon: int | None, paths: int | None, seed: int, test_size: Size | None
 ) -> Samples:
-    """`Predictor.sample`, with where the paths start."""
+    """`Forecaster.sample`, with where the paths start."""
+    schema = model.schema
     if test_size is None:
-        test_size = history.dataset.test_size if history.dataset.continuations else 0
-    horizon, paths, seed, test_size = plain([horizon, paths, seed, test_size])
-    check_size("data.test_size", test_size)
-    spans = pasts(history.table, test_size, history.ends)
-    if horizon is None:
-        given = model.schema.known and int(history.rows_after(history.ends).min())
-        horizon = count(test_size, int(history.ends[0])) or given or HORIZON
-        horizon = horizon if model.schema.rolls else model.schema.leads[-1]
+        test_size = context.dataset.test_size if context.dataset.continuations else 0
+    check_size("data.test_size", test_size := plain(test_size))
+    origins = _origins_before(context, test_size)
+    if horizon is None and not schema.rolls:
+        horizon = schema.leads[-1]
+    elif horizon is None:
+        given = int(context.room_after(context.last).min()) if schema.known else 0
+        horizon = int(context.last[0] - origins[0]) or given or HORIZON
     if paths is None:
-        paths = len(spans) if len(spans) > 1 else PATHS
-    check_number("horizon", horizon, 1, whole=True)
-    check_number("paths", paths, 1, whole=True)
-    check_number("seed", seed, 0, whole=True)
-    if (values := paths * horizon * len(model.schema.target)) > MOST_VALUES:
+        paths = len(origins) if len(origins) > 1 else PATHS
+    check_number("horizon", horizon := plain(horizon), 1, whole=True)
+    check_number("paths", paths := plain(paths), 1, whole=True)
+    check_number("seed", seed := plain(seed), 0, whole=True)
+    if (values := paths * horizon * len(schema.target)) > MOST_VALUES:
         raise UserError(
             f"{paths:,} paths of {horizon:,} steps would need {8 * values / 1e9:,.0f} GB. Ask for fewer at a time, "
             "each time with another seed."
         )
-    warn_of_held_inputs(model, horizon)
-    history.check_future(model.schema, np.array(spans)[:, 1], horizon)
-    rng, spans, done = np.random.default_rng(seed), spans[:paths], 0
-    made, series = np.empty((paths, horizon, len(model.schema.target))), np.arange(paths) % len(spans)
-    with floor_unless_refuted(model, history.actual):
-        for future in futures(model, history, np.array(spans), horizon, LEAST_PAST):
-            own = (series >= done) & (series < done + len(future))
-            made[own], done = future.paths(series[own] - done, rng, shown=True), done + len(future)
-    if model.schema.rolls:
-        Diverged.check(torch.from_numpy(made))
-    return Samples(made, history, spans)
+    check_future(schema, context, origins, horizon)
+    context = replace(context, reference=context.reference_rows(origins))
+    places = np.arange(paths) % len(origins)
+    drawn = draw(model.forecast(context, origins[:paths], horizon), places, np.random.default_rng(seed))
+    if schema.rolls:
+        Diverged.check(torch.from_numpy(drawn))
+    return Samples(drawn, context, origins[places])
 
 
-def pasts(table: Table, test_size: Size, ends: np.ndarray | None = None) -> list[tuple[int, int]]:
-    """For each series, the unbroken stretch of rows that ends where its test range starts, counted back from `ends`."""
-    spans, bounds = [], series_bounds(table)
-    for start, stop in zip(bounds[:-1].tolist(), (bounds[1:] if ends is None else ends).tolist(), strict=True):
-        end = stop - count(test_size, stop - start)
-        if end == start:
-            raise UserError(
-                f"data.test_size={test_size} leaves no past to start from in a series of {stop - start:,} rows. "
-                "Lower it."
-            )
-        spans.append((int(table.bounds[np.searchsorted(table.bounds, end) - 1]), end))
-    return spans
+def draw(forecast: Forecast, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """`Forecast.paths` in a bounded memory, with a progress bar on a terminal."""
+    drawn = np.empty((len(places), forecast.horizon, forecast.outcomes.floor.shape[1]))
+    with tqdm(total=len(places), desc="Sampling", unit=" paths", leave=False, disable=None) as bar:
+        for block, part in forecast.blocks(np.arange(1, forecast.reach + 1)):
+            own = np.flatnonzero((places >= block.start) & (places < block.stop))
+            for some in np.array_split(own, min(len(own), 1 + len(own) * drawn[0].size // CHUNK_VALUES)):
+                drawn[some] = part.paths(places[some] - block.start, rng)
+                bar.update(len(some))
+    return drawn
+
+
+def _origins_before(context: Context, test_size: Size) -> np.ndarray:
+    """The last row of each series before its test range."""
+    lengths = context.last + 1 - series_bounds(context.table)[:-1]
+    tested = np.array([count(test_size, length) for length in lengths.tolist()])
+    if (tested == lengths).any():
+        rows = lengths[tested == lengths][0]
+        raise UserError(
+            f"data.test_size={test_size} leaves no past to start from in a series of {rows:,} rows. Lower it."
+        )
+    return context.last - tested

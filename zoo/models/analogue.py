@@ -1,5 +1,6 @@
 """The baseline of analogues."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,17 @@ from datamodules.module import SeriesData
 from datamodules.splits import TRAIN, VAL
 from zoo.core.autoregression import embed
 from zoo.core.forecaster import Forecaster
-from zoo.forecasting.blocks import windows
-from zoo.forecasting.contract import State
-from zoo.forecasting.windows import Windows
+from zoo.data.blocks import windows
+from zoo.forecasting.contract import State, Traits
+from zoo.training.rollouts import Rollouts
 
-STRETCHES, MOST_VALUES = 20_000, 128
-WINDOWS, AHEAD, TRIED = (1, 2, 4, 8, 16, 32), 16, 200
+STRETCHES = 20_000
+MOST_VALUES = 128
+"""The most stretches that are kept, and the most values in one."""
+WINDOWS = (1, 2, 4, 8, 16, 32)
+AHEAD = 16
+TRIED = 200
+"""These lengths of a stretch are tried, by copying so many steps from so many origins."""
 
 
 class Analogue(Forecaster):
@@ -31,6 +37,7 @@ class Analogue(Forecaster):
     """
 
     name = "analogue"
+    traits = Traits(nonlinear=True)  # its paths hop between real stretches, and so spread as the data does
     stretches: Tensor  # [n, window × inputs], encoded; those of the training range first
     outcomes: Tensor  # [n, leads, targets]
 
@@ -41,7 +48,8 @@ class Analogue(Forecaster):
 
     def choose(self, data: SeriesData) -> dict[str, Any]:
         """`loss` is the copies' absolute error on the validation range, over the last value's."""
-        tried, (origins, _) = Windows(data, VAL, AHEAD, TRIED), _origins(data)
+        tried = Rollouts(data, VAL, AHEAD, TRIED)
+        origins, _ = _origins(data)
         lengths = [one for one in WINDOWS if one == 1 or one * len(self.schema.inputs) <= MOST_VALUES]
         origins = origins[(origins + tried.steps < len(data.table))]
         ahead = origins[:, None] + np.arange(1, tried.steps + 1)
@@ -49,24 +57,20 @@ class Analogue(Forecaster):
         losses = {}
         for length in lengths if self.settings.window == "auto" else [self.settings.window]:
             if len(ahead):
-                _, nearest = KDTree(self._stretches(data, ahead[:, 0] - 1, length)).query(
-                    self._stretches(data, tried.origins, length)
-                )
+                tree = KDTree(self._stretches(data, ahead[:, 0] - 1, length))
+                _, nearest = tree.query(self._stretches(data, tried.origins, length))
                 losses[length] = float(np.nanmean(np.abs(data.actual[ahead[nearest]] - tried.truth) / tried.deviation))
             else:
                 losses[length] = np.inf
         window = min(losses, key=losses.__getitem__)
         last = np.nanmean(np.abs(data.actual[tried.origins, None] - tried.truth) / tried.deviation)
-        return {
-            "window": window,
-            "warmup": window,
-            "loss": float(losses[window] / (last + 1e-300)),
-            "stretches": 0,
-            "trained": 0,
-        }
+        loss = float(losses[window] / (last + 1e-300))
+        return {"window": window, "warmup": window, "loss": loss, "stretches": 0, "trained": 0}
 
     def build(self) -> None:
-        count, schema = self.plan["stretches"], self.schema
+        count = self.plan["stretches"]
+        schema = self.schema
+        self.traits = replace(self.traits, memory=self.plan["window"])
         self.register_buffer("stretches", torch.zeros(count, self.plan["window"] * len(schema.inputs)).double())
         self.register_buffer("outcomes", torch.zeros(count, len(schema.leads), len(schema.target)).double())
         self._trees: dict[bool, KDTree] = {}
@@ -80,34 +84,27 @@ class Analogue(Forecaster):
         self.outcomes = torch.from_numpy(data.actual[origins[:, None] + self.schema.leads]).to(self.device)
         self._trees = {}
 
-    @property
-    def memory(self) -> int:
-        return self.plan["window"]
-
-    def is_nonlinear(self, loss: float) -> bool:
-        """Its paths hop between real stretches, and so spread as the data does."""
-        return True
-
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        z, window = self.input_scaler.encode(inputs[..., : len(self.schema.inputs)]), self.plan["window"]
-        line = torch.cat([z[:, :1].expand(-1, window - 1, -1) if state is None else state["delays"], z], 1)
+        z = self.input_scaler.encode(inputs[..., : len(self.schema.inputs)])
+        window = self.plan["window"]
+        buffer = torch.cat([z[:, :1].expand(-1, window - 1, -1) if state is None else state["delays"], z], 1)
         if self.unseen not in self._trees:
             self._trees[self.unseen] = KDTree(self.stretches[: self.plan["trained"] if self.unseen else None].cpu())
-        _, nearest = self._trees[self.unseen].query(embed(line, z.shape[1], window).nan_to_num().numpy(force=True))
+        _, nearest = self._trees[self.unseen].query(embed(buffer, z.shape[1], window).nan_to_num().numpy(force=True))
         copied = self.outcomes[torch.from_numpy(nearest)].maximum(self.target_scaler.floor)
         # A copy does not change with the inputs, and says so to whoever asks for a gradient.
-        return copied + 0 * z[..., :1, None], {"delays": line[:, z.shape[1] :].clone()}
+        return copied + 0 * z[..., :1, None], {"delays": buffer[:, z.shape[1] :].clone()}
 
     def _stretches(self, data: SeriesData, ends: np.ndarray, length: int) -> np.ndarray:
         table = data.measured
         rows = windows(table.bounds, ends, length)[0].numpy()
-        return self.input_scaler.encode_array(table.values[rows][..., table.locate(self.schema.inputs)]).reshape(
-            len(ends), -1
-        )
+        values = table.values[rows][..., table.locate(self.schema.inputs)]
+        return self.input_scaler.encode_array(values).reshape(len(ends), -1)
 
 
 def _origins(data: SeriesData) -> tuple[np.ndarray, int]:
     """The rows whose stretches are kept, those of the training range first, and how many those are."""
     roles = data.origins()
-    train, val = np.flatnonzero(roles == TRAIN)[-STRETCHES * 4 // 5 :], np.flatnonzero(roles == VAL)[: STRETCHES // 5]
+    train = np.flatnonzero(roles == TRAIN)[-STRETCHES * 4 // 5 :]
+    val = np.flatnonzero(roles == VAL)[: STRETCHES // 5]
     return np.r_[train, val], len(train)

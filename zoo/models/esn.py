@@ -6,12 +6,11 @@ from typing import Any, Self
 from torch import Tensor
 
 from datamodules.errors import UserError, check_choice, check_number
-from datamodules.module import SeriesData
-from datamodules.splits import VAL
 from zoo.core.examples import Examples
 from zoo.core.readout import Feedback, LinearReadout
 from zoo.core.smoothness import Smoothness
-from zoo.forecasting.contract import State
+from zoo.data.training import TrainingData
+from zoo.forecasting.contract import State, Traits, check_bound
 from zoo.reservoir import Reservoir, Sums, memory_capacity
 from zoo.reservoir.factor import ROUNDING
 
@@ -81,31 +80,22 @@ class ESN(LinearReadout):
         check_choice("model.boundary", boundary, ["ring", "line"])
         if neighbours is not None:
             check_number("model.neighbours", self.settings.neighbours, 0, whole=True)
+            self.traits = Traits(shares_scaling=True)
         if (size := self.settings.units * self.settings.layers) > MOST_UNITS:
             raise UserError(_too_large(size, size, f"{MOST_UNITS:,} units"))
 
-    @property
-    def shares_scaling(self) -> bool:
-        return self.settings.neighbours is not None
-
-    @property
-    def reads_others(self) -> bool | str:  # type: ignore[override]
-        return not self.shares_scaling and "auto"
-
-    def first_plan(self, data: SeriesData) -> dict[str, Any]:
+    def first_plan(self, data: TrainingData) -> dict[str, Any]:
         if (neighbours := self.settings.neighbours) is not None:
             _check_sites(neighbours, self.schema.inputs, self.schema.target)
-        size, rows = self.settings.units * self.settings.layers, int((data.part <= VAL).sum()) * self.site_count
+        size = self.settings.units * self.settings.layers
+        rows = len(data.table) * self.site_count
         if min(size, rows) > MOST_SOLVED:
             raise UserError(_too_large(size, rows, f"{MOST_SOLVED:,} units for more rows than that"))
         plan = super().first_plan(data)
         spacing, noisy = Smoothness.of(data, self.schema.inputs)
         usual = [0.15 / spacing, min(1.0, 2 / spacing)] if noisy else [min(0.1, 0.3 / spacing), 1.0]
-        plan |= (
-            USUAL
-            | {"leak": usual}
-            | {key: self.settings[key] for key in (*USUAL, "leak") if self.settings[key] != "auto"}
-        )
+        given = {key: self.settings[key] for key in (*USUAL, "leak") if self.settings[key] != "auto"}
+        plan |= USUAL | {"leak": usual} | given
         return plan | {"warmup": max(plan["warmup"], self.settings.washout)}
 
     def candidates(self, plan: dict[str, Any]) -> list[dict[str, Any]]:
@@ -127,32 +117,36 @@ class ESN(LinearReadout):
         super().build()
         keys = ("units", "layers", "degree", "bias_scale", "seed", "leak", *USUAL)
         self.reservoir = Reservoir(
-            self.columns + self.known, **{key: self.plan.get(key, self.settings[key]) for key in keys}
+            self.columns + self.harmonic_count, **{key: self.plan.get(key, self.settings[key]) for key in keys}
         )
 
-    def features(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
-        states, units = self.reservoir.run(self.drive(line, known), (state or {}).get("units"))
+    def features(self, buffer: Tensor, calendar: Tensor, state: State | None) -> tuple[Tensor, State]:
+        states, units = self.reservoir.run(self.drive(buffer, calendar), (state or {}).get("units"))
         return states, {"units": units}
 
     def accumulate(self, sums: Sums, block: Examples, outputs: Tensor, weights: Tensor, state: State | None) -> State:
-        drive, units = self.drive(block.line, block.known), (state or {}).get("units")
+        drive = self.drive(block.buffer, block.calendar)
+        units = (state or {}).get("units")
         return {"units": self.reservoir.accumulate(sums, drive, block.direct, outputs, weights, units)}
 
-    def correct(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
+    def correct(self, buffer: Tensor, calendar: Tensor, state: State | None) -> tuple[Tensor, State]:
         weight = self.readout[self.version, self.width :]
-        outputs, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight)
+        outputs, units = self.reservoir.read(self.drive(buffer, calendar), (state or {}).get("units"), weight)
         return outputs, {"units": units}
 
     def compiled_loop(
-        self, line: Tensor, known: Tensor, state: State | None, future: Tensor, feedback: Feedback
+        self, buffer: Tensor, calendar: Tensor, state: State | None, future: Tensor, feedback: Feedback
     ) -> Tensor:
-        (weight, fed, noise, floor), history = feedback, line[:, -self.plan["lags"] :]
-        _, units = self.reservoir.read(self.drive(line, known), (state or {}).get("units"), weight[self.width :, :0])
+        weight, fed, noise, floor = feedback
+        history = buffer[:, -self.plan["lags"] :]
+        _, units = self.reservoir.read(
+            self.drive(buffer, calendar), (state or {}).get("units"), weight[self.width :, :0]
+        )
         return self.reservoir.closed_loop(units, history, future, weight, fed, future.shape[1], noise, floor)[0]
 
     def memory_capacity(self, delays: int | None = None) -> float:
         """How many steps of a random input the reservoir can recall; at most its units. See docs/anomalies.md."""
-        self.check_bound()
+        check_bound(self)
         return memory_capacity(self.reservoir, delays)
 
 

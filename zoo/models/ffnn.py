@@ -41,9 +41,10 @@ class FFNN(Network):
                 check_number(f"model.{key}", self.settings[key], 1, 4096, whole=True)
 
     def embedding(self, smoothness: Smoothness) -> tuple[int, int]:
-        delays, spacing = self.settings.delays, self.settings.spacing
-        usual = NOISY_DELAYS if smoothness.noisy else 6 if smoothness.spacing > 1 else 4
-        return usual if delays == "auto" else delays, smoothness.spacing if spacing == "auto" else spacing
+        delays = self.settings.delays
+        if delays == "auto":
+            delays = NOISY_DELAYS if smoothness.noisy else 6 if smoothness.spacing > 1 else 4
+        return delays, smoothness.spacing if self.settings.spacing == "auto" else self.settings.spacing
 
     def body(self, features: int) -> tuple[nn.Module, int]:
         sizes = [features] + [self.settings.hidden_size] * self.settings.layers

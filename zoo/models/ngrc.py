@@ -6,15 +6,16 @@ from typing import Any
 from torch import Tensor
 
 from datamodules.errors import UserError, check_number
-from datamodules.module import SeriesData
-from datamodules.splits import TEST
 from zoo.core.autoregression import embed
 from zoo.core.readout import LinearReadout
 from zoo.core.smoothness import Smoothness
+from zoo.data.training import TrainingData
 from zoo.forecasting.contract import State
 from zoo.reservoir.polynomial import expand, monomials
 
-TRIED_TERMS, MOST_TERMS = 500, 12_000
+TRIED_TERMS = 500
+MOST_TERMS = 12_000
+"""The most monomials that a search tries, and that a user can ask for."""
 
 
 class NGRC(LinearReadout):
@@ -31,6 +32,7 @@ class NGRC(LinearReadout):
 
     name = "ngrc"
     terms: Tensor
+    state_memory = 0
 
     def __init__(
         self, delays: int | str = "auto", spacing: int | str = "auto", order: int | str = "auto", **shared: Any
@@ -40,9 +42,9 @@ class NGRC(LinearReadout):
             if self.settings[key] != "auto":
                 check_number(f"model.{key}", self.settings[key], low, high, whole=True)
 
-    def first_plan(self, data: SeriesData) -> dict[str, Any]:
-        known = data.measured.values[data.part < TEST][:, data.table.locate(self.schema.inputs)]
-        limit = 1.2 * float(abs(self.input_scaler.encode_array(known)).max())
+    def first_plan(self, data: TrainingData) -> dict[str, Any]:
+        values = data.measured.values[:, data.table.locate(self.schema.inputs)]
+        limit = 1.2 * float(abs(self.input_scaler.encode_array(values)).max())
         usual = {"delays": 2 if self._count(2, 2) <= 4 * TRIED_TERMS else 1, "spacing": 1, "order": 2}
         smooth = Smoothness.of(data, self.schema.inputs).spacing
         plan = self.amended(super().first_plan(data) | {"limit": limit, "smooth": smooth}, usual)
@@ -54,11 +56,8 @@ class NGRC(LinearReadout):
         return plan
 
     def amended(self, plan: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-        plan = (
-            plan
-            | changes
-            | {key: self.settings[key] for key in ("delays", "spacing", "order") if self.settings[key] != "auto"}
-        )
+        given = {key: self.settings[key] for key in ("delays", "spacing", "order") if self.settings[key] != "auto"}
+        plan = plan | changes | given
         return super().amended(plan, {"lags": max(plan["lags"], (plan["delays"] - 1) * plan["spacing"] + 1)})
 
     def candidates(self, plan: dict[str, Any]) -> list[dict[str, Any]]:
@@ -68,29 +67,24 @@ class NGRC(LinearReadout):
         for delays, spacing in shapes:
             orders = [order for order in range(3, 10) if self._count(delays, order) <= TRIED_TERMS]
             tried += [{"lags": 1, "delays": delays, "spacing": spacing, "order": k} for k in orders[1:2] + orders[-1:]]
-        return [
-            one
-            for one in tried
-            if self._count(*(self.amended(plan, one)[key] for key in ("delays", "order"))) <= MOST_TERMS
-        ]
+        amended = [self.amended(plan, one) for one in tried]
+        counts = [self._count(one["delays"], one["order"]) for one in amended]
+        return [one for one, count in zip(tried, counts, strict=True) if count <= MOST_TERMS]
 
     def build(self) -> None:
-        count, plan = len(self.schema.inputs), self.plan
+        count = len(self.schema.inputs)
+        plan = self.plan
         rows = [plan["lags"] - 1 - delay * plan["spacing"] for delay in range(plan["delays"])]
         terms = monomials([row * count + column for row in rows for column in range(count)], plan["order"])
         self.register_buffer("terms", terms, persistent=False)
         self.size = len(terms)
         super().build()
 
-    def features(self, line: Tensor, known: Tensor, state: State | None) -> tuple[Tensor, State]:
-        return expand(embed(line, known.shape[1], self.plan["lags"]), *self.polynomial()), {}
+    def features(self, buffer: Tensor, calendar: Tensor, state: State | None) -> tuple[Tensor, State]:
+        return expand(embed(buffer, calendar.shape[1], self.plan["lags"]), *self.polynomial()), {}
 
     def polynomial(self) -> tuple[Tensor, float]:
         return self.terms, self.plan["limit"]
-
-    @property
-    def memory(self) -> int:
-        return super().memory if self.separate else self.plan["lags"]
 
     def _count(self, delays: int, order: int) -> int:
         variables = delays * len(self.schema.inputs)

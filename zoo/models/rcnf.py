@@ -12,21 +12,27 @@ from datamodules.module import SeriesData
 from datamodules.splits import TEST, TRAIN, VAL
 from zoo.core.descent import Descent
 from zoo.core.examples import Examples, fitted_origins
-from zoo.forecasting.calibrated import Knots
-from zoo.forecasting.contract import Noise, State
-from zoo.forecasting.running import LEAST_PAST, Track, run
-from zoo.forecasting.view import view
+from zoo.data.context import Context
+from zoo.data.inputs import ModelInputs
+from zoo.data.training import TrainingData
+from zoo.forecasting.contract import Model, Noise, State, Traits, held_out
+from zoo.forecasting.recurrent import RecurrentForecast
+from zoo.forecasting.running import outputs_at
 from zoo.models.esn import ESN
 from zoo.models.parts.delay import linear_memory
 from zoo.models.parts.flow import ErrorFlow, spread_of
 from zoo.uncertainty.distribution import knots_of
+from zoo.uncertainty.forecast import Forecast
 
 MOST_STEPS = 32
 """Gradient steps in an epoch."""
-MOST_ERRORS, SCORED_ERRORS = 2**19, 2**14
+MOST_ERRORS = 2**19
+SCORED_ERRORS = 2**14
 """Of each range so many errors are kept, over all leads, and so many give the validation loss."""
-COLD_SHARE, COLD_LENGTH = 32, 256
-"""One stretch in so many, of up to so many steps, is also fitted from a cold start."""
+COLD_SHARE = 32
+COLD_LENGTH = 256
+LEAST_PAST = 20
+"""One stretch in so many, of up to so many steps, is also fitted from a cold start, from so many rows after it."""
 
 
 class Errors(NamedTuple):
@@ -34,6 +40,19 @@ class Errors(NamedTuple):
 
     values: Tensor
     states: Tensor
+
+
+class FlowForecast(RecurrentForecast):
+    """At the trained leads the distribution is the flow's."""
+
+    def _own_offsets(self, steps: np.ndarray, point: np.ndarray) -> np.ndarray:
+        flow = self.model.network  # type: ignore[attr-defined]
+        leads = self._lead_index[steps - 1]
+        shocks = {lead: knots_of(flow.shocks(lead).T.numpy(force=True)) for lead in np.unique(leads).tolist()}
+        scales = flow.size.numpy(force=True)[leads]
+        if flow.scaler is not None:
+            scales = self._at_trained_leads(self._tracked("scales"), steps)
+        return (scales * self._recent.excess[:, None])[..., None] * np.stack([shocks[lead] for lead in leads])
 
 
 class RCNF(Descent, ESN):
@@ -54,7 +73,9 @@ class RCNF(Descent, ESN):
 
     name = "rcnf"
     network: ErrorFlow
-    channel_count = 2
+    traits = Traits(tries_gap=True, nonlinear=True)  # its paths are what it is for
+    has_own_errors = True
+    cross_validates = False  # the flow learns the errors of the readout that has not seen the validation range
 
     def __init__(
         self,
@@ -79,16 +100,17 @@ class RCNF(Descent, ESN):
         check_number("model.bins", self.settings.bins, 2, 256, whole=True)
         check_number("model.hidden_size", self.settings.hidden_size, 1, 2048, whole=True)
 
-    def select(self, plan: dict[str, Any], data: SeriesData) -> dict[str, Any]:
+    def select(self, plan: dict[str, Any], data: TrainingData) -> dict[str, Any]:
         """Its paths are random, so rollouts without their noise say nothing of them, unless the user asks."""
         return super().select(plan, data) if self.settings.select == "closed_loop" else plan
 
-    def first_plan(self, data: SeriesData) -> dict[str, Any]:
+    def first_plan(self, data: TrainingData) -> dict[str, Any]:
         """`leak=auto` gives as long a memory as the training range bears: slower units would learn to tell the time.
 
-        `lags=auto` also spans a long delay that the data shows: a reservoir's stand-in for one can be unstable.
+        `lags=auto` also spans a long delay that the data shows: a reservoir's imitation of one can be unstable.
         """
-        plan, table = super().first_plan(data), data.measured
+        plan = super().first_plan(data)
+        table = data.measured
         if self.settings.leak == "auto":
             longest = table.counts(data.part == TRAIN).max()
             plan["leak"] = [float(np.clip(10 / longest, 0.005, 0.1)), 1.0]
@@ -102,41 +124,48 @@ class RCNF(Descent, ESN):
 
     def build(self) -> None:
         super().build()
-        schema, settings = self.schema, self.settings
-        context = len(schema.inputs) + self.known + len(schema.target) if settings.conditional else 0
+        schema = self.schema
+        settings = self.settings
+        context = len(schema.inputs) + self.harmonic_count + len(schema.target) if settings.conditional else 0
         sizes = settings.flow_layers, settings.bins, settings.hidden_size
         self.network = ErrorFlow(schema.leads, len(schema.target), context, *sizes)
 
     # The fit
 
-    def learn(self, data: SeriesData) -> None:
+    def learn(self, data: TrainingData) -> None:
         super().learn(data)
         self.training_set = None
         self.prepare()
         self.network.start(self.training_set[TRAIN].values * self._widening, self.training_set[TRAIN].states)
 
-    def examples(self, data: SeriesData, shared: bool = False) -> Iterator[Examples]:
+    def examples(self, data: TrainingData, folds: np.ndarray, shared: bool = False) -> Iterator[Examples]:
         """All examples, then a few stretches again with the reservoir started cold.
 
         Without these the readout leans on slow units where it need not, and errs wildly after a short warm-up.
         """
         again = []
-        for block in super().examples(data, shared):
+        for block in super().examples(data, folds, shared):
             yield block
             if (length := min(COLD_LENGTH, block.rows.shape[1])) > LEAST_PAST:
-                line = block.line[:, -block.known.shape[1] :]
-                parts = block.rows, block.real, line, block.known, block.direct, block.outputs, block.weights[TRAIN]
+                buffer = block.buffer[:, -block.calendar.shape[1] :]
+                weights = block.weights * (block.fold == TRAIN)
+                parts = block.rows, block.real, buffer, block.calendar, block.direct, block.outputs, weights
                 stretches = (x.unfold(1, length, length).movedim(-1, 2).flatten(0, 1) for x in parts)
                 again.append([x[COLD_SHARE - 1 :: COLD_SHARE].clone() for x in stretches])
-        for rows, real, line, known, direct, outputs, weights in again:
+        for rows, real, buffer, calendar, direct, outputs, weights in again:
             weights[:, : LEAST_PAST - 1] = 0
             if weights.any():
-                yield Examples(rows, real, True, line, known, direct, outputs, torch.stack([weights, 0 * weights]))
+                yield Examples(
+                    rows, real, True, buffer, calendar, direct, outputs, weights, torch.full_like(weights, TRAIN).long()
+                )
 
     def prepare(self) -> np.ndarray:
         if self.training_set is None:
-            with self.held_out():
-                self.training_set = [self._errors(self.series, part) for part in (TRAIN, VAL)]
+            data = self.series
+            roles = fitted_origins(self, data)
+            features = self.schema.features(data.measured)
+            ranges = (roles == part for part in (TRAIN, VAL))
+            self.training_set = [self._errors(held_out(self), data, features, data.actual, one) for one in ranges]
             train, val = (spread_of(errors.values) + 1e-12 for errors in self.training_set)
             self._widening = (val / train).clamp(min=1)
         return np.arange(self.training_set[TRAIN].values.shape[:2].numel())
@@ -146,7 +175,8 @@ class RCNF(Descent, ESN):
 
     def batch_loss(self, examples: np.ndarray) -> Tensor:
         self.network.forget_pools()
-        (values, states), picks = self.training_set[TRAIN], divmod(examples, len(self.schema.leads))
+        values, states = self.training_set[TRAIN]
+        picks = divmod(examples, len(self.schema.leads))
         lead = torch.from_numpy(picks[1]).to(self.device)
         return -self.network.log_prob(values[picks] * self._widening[lead], lead, states[picks]).mean()
 
@@ -161,18 +191,21 @@ class RCNF(Descent, ESN):
 
     def diagnostics(self, data: SeriesData) -> dict[str, float]:
         """The negative log-likelihood of the encoded test errors, beside that of normal errors of the same size."""
-        if not (self._roles(data, TEST) == TEST).any():
+        if not (tested := data.origins() == TEST).any():
             return {}
-        errors, schema = self._errors(view(self.schema, data), TEST), self.schema
+        schema = self.schema
+        inputs = ModelInputs.of(schema, Context.of(schema, data), np.flatnonzero(tested))
+        actual = inputs.target_scaling(np.arange(len(data.table))).forward(data.actual)
+        errors = self._errors(self, data, inputs.features, actual, tested)
         normal = ErrorFlow(schema.leads, len(schema.target), 0, 0, 0, 0).to(self.device)
-        normal.size, normal.whitening = self.network.size, self.network.whitening
+        normal.size = self.network.size
+        normal.whitening = self.network.whitening
         return {"test/nll": self._loss(errors), "test/nll_gaussian": self._loss(errors, flow=normal)}
 
     # The distribution
 
-    def is_nonlinear(self, loss: float) -> bool:
-        """Its paths are what it is for."""
-        return True
+    def _forecast(self, context: Context, origins: np.ndarray, horizon: int) -> Forecast:
+        return FlowForecast(self, context, origins, horizon)
 
     @torch.no_grad()
     def noise(self, paths: int, steps: int, rng: np.random.Generator, scale: np.ndarray | float = 1.0) -> Noise:
@@ -182,56 +215,39 @@ class RCNF(Descent, ESN):
             return shocks.mul_(self.network.size[0])
         return lambda step, now, forecast: shocks[:, step] * self._scale(0, self._state(now, forecast))
 
-    def channels(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        """The forecast, and the scale of its encoded error."""
+    def scales(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
+        """As `forward`, for the scale of each forecast's encoded error under a conditional flow."""
         outputs, state = self.forward(inputs, state)
-        if self.settings.conditional:
-            encoded = self.target_scaler.encode(outputs).flatten(0, 1).unbind(1)
-            scales = [self._scale(i, self._state(inputs.flatten(0, 1), z)) for i, z in enumerate(encoded)]
-            return torch.stack([outputs, torch.stack(scales, 1).view_as(outputs)], 4), state
-        return torch.stack([outputs, self.network.size.expand_as(outputs)], 4), state
-
-    def marginals(self, track: Track) -> Knots:
-        shocks = [knots_of(self.network.shocks(i).T.numpy(force=True)) for i in range(len(self.schema.leads))]
-        excess = self.recent(track).excess
-
-        def knots(places: np.ndarray, index: int) -> np.ndarray:
-            forecast, scale = np.moveaxis(track.made[places, index], 2, 0)
-            offsets = (scale * excess[places])[..., None] * shocks[index]
-            return self.decoded(self.target_scaler.encode_array(forecast)[..., None] + offsets)
-
-        return knots
+        encoded = self.target_scaler.encode(outputs).flatten(0, 1).unbind(1)
+        scales = [self._scale(lead, self._state(inputs.flatten(0, 1), z)) for lead, z in enumerate(encoded)]
+        return torch.stack(scales, 1).view_as(outputs), state
 
     def _state(self, features: Tensor, forecast: Tensor) -> Tensor:
         """What the flow is conditioned on, from features [n, features] and their encoded forecasts [n, targets]."""
         if not self.settings.conditional:
             return forecast[:, :0]
         count = len(self.schema.inputs)
-        return torch.cat(
-            [self.input_scaler.encode(features[:, :count]), self.calendar(features[:, count:]), forecast], 1
-        )
+        present = self.input_scaler.encode(features[:, :count])
+        return torch.cat([present, self.calendar(features[:, count:]), forecast], 1)
 
     def _scale(self, lead: int, states: Tensor) -> Tensor:
         pieces = states.split(SCORED_ERRORS)
         return torch.cat([self.network.scale(torch.full((len(x),), lead, device=self.device), x) for x in pieces])
 
-    def _roles(self, data: SeriesData, part: int) -> np.ndarray:
-        return data.origins() if part == TEST else fitted_origins(self, data)
-
     @torch.no_grad()
-    def _errors(self, data: SeriesData, part: int) -> Errors:
-        """The errors in one range. Of too many, those of series that are spread evenly over the data."""
-        table, leads, origins = data.measured, np.array(self.schema.leads), self._roles(data, part) == part
-        most, total = MOST_ERRORS // len(leads), int(origins.sum())
-        counts = table.counts(origins)
-        skipped = np.flatnonzero(counts)[np.arange(np.count_nonzero(counts)) % max(1, total // most) > 0]
-        origins &= ~np.isin(np.arange(len(counts)), skipped).repeat(table.lengths)
-        rows, features = np.flatnonzero(origins), self.schema.features(table)
+    def _errors(self, model: Model, data: SeriesData, features: Tensor, actual: np.ndarray, used: np.ndarray) -> Errors:
+        """The errors from the `used` origins. Of too many, those of series that are spread evenly over the data."""
+        table = data.table
+        leads = np.array(self.schema.leads)
+        most = MOST_ERRORS // len(leads)
+        counts = table.counts(used)
+        skipped = np.flatnonzero(counts)[np.arange(np.count_nonzero(counts)) % max(1, used.sum() // most) > 0]
+        rows = np.flatnonzero(used & ~np.isin(np.arange(len(counts)), skipped).repeat(table.lengths))
         rows = rows[:: max(1, len(rows) // most)]
-        both = run(self, features, table.bounds, rows)[..., 0], data.actual[rows[:, None] + leads]
-        forecast, actual = (self.target_scaler.encode(torch.from_numpy(x).to(self.device)) for x in both)
+        both = outputs_at(model, features, table.bounds, rows, None), actual[rows[:, None] + leads]
+        forecast, truth = (self.target_scaler.encode(torch.from_numpy(x).to(self.device)) for x in both)
         states = [self._state(features[rows].to(self.device), z) for z in forecast.unbind(1)]
-        return Errors(actual - forecast, torch.stack(states, 1))
+        return Errors(truth - forecast, torch.stack(states, 1))
 
     @torch.no_grad()
     def _loss(self, errors: Errors, most: int = MOST_ERRORS, flow: ErrorFlow | None = None) -> float:

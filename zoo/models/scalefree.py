@@ -1,8 +1,7 @@
 """A network that forecasts a series of any size from its own past."""
 
-import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,28 +12,29 @@ from datamodules.module import SeriesData
 from datamodules.panel import series_names
 from datamodules.splits import TRAIN, VAL
 from zoo.core.descent import Descent
-from zoo.core.network import MEDIAN, QUANTILES
-from zoo.core.trust import trusted_share
-from zoo.forecasting.calibrated import Knots
-from zoo.forecasting.contract import Noise, State
-from zoo.forecasting.derived import Derived
-from zoo.forecasting.running import Track
-from zoo.forecasting.schema import Schema
+from zoo.core.window import CHUNK, Past, WindowModel
+from zoo.data.covariates import Derived
 from zoo.models.parts.examples import Examples, pinball, varied
-from zoo.models.parts.relative import RelativeNetwork, Windows, asinh
-from zoo.uncertainty.calibration import Recent
-from zoo.uncertainty.copula import Copula
-from zoo.uncertainty.distribution import LOGITS, Distribution, interpolate
+from zoo.models.parts.relative import RelativeNetwork, Windows
+from zoo.training import fit
+from zoo.training.task import schema_of
 
-LEAST_WINDOW, SEASONS, LONGEST_SEASON, MOST_LEADS = 96, 5, 64, 1000
-MOST_STEPS, SCORED, CHUNK = 300, 8192, 1024
-"""The gradient steps in an epoch, the origins that give the validation loss, and the windows that are read at once."""
-GENTLE, SHARES = 0.2, (0.5, 1.0)
-"""The share of the learning rate with which trained weights go on, and the shares of their change that are tried.
-Halfway back is often better than either end."""
+LEAST_WINDOW = 96
+SEASONS = 5.17
+LONGEST_SEASON = 64
+"""The window has at least so many steps, and so many turns of the longest cycle that has at most so many."""
+MOST_LEADS = 1000
+MOST_STEPS = 300
+SCORED = 8192
+"""The gradient steps in an epoch, and the origins that give the validation loss."""
+GENTLE = 0.2
+"""The share of the learning rate with which trained weights go on."""
+KEPT_CHANGE = 0.5
+"""Fine-tuned weights go back halfway to where they started, which is often better than either end: Wortsman et al.,
+"Robust fine-tuning of zero-shot models"."""
 
 
-class ScaleFree(Descent):
+class ScaleFree(Descent, WindowModel):
     """A residual perceptron that gives quantiles of every step up to the longest lead, and forecasts their median.
 
     It sees each target's past relative to its latest level, so a series that is ten times as large gets forecasts that
@@ -48,14 +48,10 @@ class ScaleFree(Descent):
         others: Whether a model that is fitted on many series reads their mean level.
         sharpen: In each example, values below a random multiple of its floor, up to this one, are pressed towards 0. It
             is for data that stands on a higher floor than the series that will be forecast.
-
-    Attributes:
-        leaps: Whether paths go on by all leads at once, rather than step by step; see `at_every_lead`.
     """
 
     name = "scalefree"
     network: RelativeNetwork
-    scale_free, leaps, measured_steps, channel_count = True, False, 1, 1 + len(QUANTILES)
 
     def __init__(
         self,
@@ -72,142 +68,67 @@ class ScaleFree(Descent):
         check_choice("model.others", str(others).lower(), ["true", "false"])
         check_number("model.sharpen", self.settings.sharpen, 0, 100)
 
-    @property
-    def warmup(self) -> int:
-        return 8
-
-    @property
-    def memory(self) -> int:
-        return self.plan["window"]
-
     def reads(self, data: SeriesData) -> list[str]:
         return list(data.target)
 
-    def derives(self, data: SeriesData) -> tuple[list[str], Derived]:
-        many = len(series_names(data.table)) > 1
-        self.reads_others = many and self.settings.others and self.plan.get("others", True)
-        return super().derives(data)
-
-    def choose(self, data: SeriesData) -> dict[str, Any]:
-        periods, horizon = self.schema.clock.periods, self.schema.reported[-1]
-        check_number("data.leads", horizon, 1, MOST_LEADS)
-        season = max((period for period in periods if period <= LONGEST_SEASON), default=None)
-        window = max(LEAST_WINDOW, round((SEASONS + 0.17) * (season or 0)))
-        shape = {"window": window, "season": season, "horizon": horizon, "cycles": len(periods)}
-        return shape | {"others": self.reads_others}
-
-    def build(self) -> None:
-        shape = (self.plan[key] for key in ("window", "season", "horizon", "cycles"))
-        self.network = RelativeNetwork(*shape, self.settings.hidden_size, self.settings.layers)  # type: ignore[call-arg]
-
-    def check_task(self, new: Schema) -> None:
-        """Any columns will do, and any of its leads."""
-        if new.reported[-1] > self.plan["horizon"] or not self.schema.clock.agrees(new.clock):
+    def bind(self, data: SeriesData) -> None:
+        """A trained model takes any columns, and any of its leads."""
+        data = data.before_test()
+        reads_others = len(series_names(data.table)) > 1 and self.settings.others and self.plan.get("others", True)
+        task = schema_of(self, data, self.reads(data), [Derived("level", name) for name in data.target if reads_others])
+        if self.bound and (task.reported[-1] > self.plan["horizon"] or not self.schema.clock.agrees(task.clock)):
             raise UserError(
                 f"The trained model forecasts up to {self.plan['horizon']} steps of {self.schema.clock}, and this data "
-                f"asks for {new.reported[-1]} of {new.clock}. Set data.leads or data.resample, or train a new model."
+                f"asks for {task.reported[-1]} of {task.clock}. Set data.leads or data.resample, or train a new model."
             )
+        fit.bind(self, data, task)
+        self._progress = {}
 
     def adopt(self, data: SeriesData) -> None:
         """Take the columns and the leads of `data`, and learn nothing from it."""
-        calibration, self.calibrates = self.calibration, False
+        calibration = self.calibration
+        self.calibrates = False
         self.bind(data)
         self.teardown("fit")
-        self.calibration, self.calibrates, self.finished, self.plan["adopted"] = calibration, True, True, True
+        self.calibration = calibration
+        self.calibrates = self.finished = self.plan["adopted"] = True
 
-    # Forecasts
+    def choose(self, data: SeriesData) -> dict[str, Any]:
+        periods = self.schema.clock.periods
+        horizon = self.schema.reported[-1]
+        check_number("data.leads", horizon, 1, MOST_LEADS)
+        season = max((period for period in periods if period <= LONGEST_SEASON), default=None)
+        window = max(LEAST_WINDOW, round(SEASONS * (season or 0)))
+        shape = {"window": window, "season": season, "horizon": horizon, "cycles": len(periods)}
+        return shape | {"others": bool(self.schema.derived)}
 
-    def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        channels, state = self.channels(inputs, state)
-        return channels[..., 0], state
+    def build(self) -> None:
+        super().build()
+        self.traits = replace(self.traits, warmup=8)
+        shape = {key: self.plan[key] for key in ("window", "season", "horizon", "cycles")}
+        self.network = RelativeNetwork(**shape, size=self.settings.hidden_size, layers=self.settings.layers)
 
-    def channels(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        """The forecast, then the quantiles at `QUANTILES`."""
-        return self._read(inputs, state, inputs.shape[1])
+    def quantiles(self, past: Past) -> Tensor:
+        values, phases = self._columns(past.values, past.phases)
+        z, unit = self.network(Windows.of(values.flip(1).mT, past.age, phases))
+        quantiles = z.double().clamp(-30, 30).sinh() * unit[..., None]
+        return quantiles.unflatten(0, (len(values), -1)).transpose(1, 2)
 
-    def marginals(self, track: Track) -> Knots:
-        return lambda places, index: _knots(track.made[places, index, :, 1:])
-
-    def recent(self, track: Track) -> Recent:
-        """The network judges a series' noise itself."""
-        return Recent(*np.ones((3, *track.actual.shape)))
-
-    def distribution(self, knots: np.ndarray, whole: np.ndarray | bool) -> Distribution:
-        """The data at hand alone says whether outcomes are whole numbers."""
-        floor = self.target_scaler.floor.cpu().numpy()
-        return Distribution(knots, floor, np.ones(len(floor), dtype=bool) & whole)
-
-    def at_every_lead(self) -> Self:
-        other = copy.copy(self)
-        other.schema = replace(self.schema, leads=list(range(1, self.plan["horizon"] + 1)))
-        other.leaps = True
-        return other
-
-    def noise(self, paths: int, steps: int, rng: np.random.Generator, scale: np.ndarray | float = 1.0) -> Noise:
-        """For leaps, the log-odds of each step's level."""
-        if not self.leaps:
-            return super().noise(paths, steps, rng, scale)
-        copula = self.errors().copula
-        leaps = [copula.logits(paths, len(copula.shocks), rng) for _ in range(0, steps, len(copula.shocks))]
-        return torch.from_numpy(np.concatenate(leaps)[:steps]).movedim(2, 0)
-
-    def closed_loop(
-        self, inputs: Tensor, steps: int, state: State | None, noise: Noise | None = None, known: Tensor | None = None
-    ) -> Tensor:
-        if not self.leaps or callable(noise):
-            return super().closed_loop(inputs, steps, state, noise, known)
-        paths, size = [], len(self.schema.leads)
-        for done in range(0, steps, size):
-            channels, state = self._read(inputs, state, 1)
-            path = channels[:, 0, : steps - done, :, 0]
-            if noise is not None:
-                past = state["line"][..., : path.shape[2]]
-                whole = (past == past.round()).all(1, keepdim=True).numpy(force=True)
-                outcomes = self.distribution(_knots(channels[:, 0, : steps - done, :, 1:].numpy(force=True)), whole)
-                path = path.new_tensor(outcomes.draw(noise[:, done : done + size, :, None].numpy())[..., 0])
-            phases = self.schema.future_phases(inputs[:, -1].double(), path.shape[1] + 1)[:, 1:]
-            inputs = self.schema.fed_back(inputs[:, -1:].double(), path, phases)
-            paths.append(path)
-        return torch.cat(paths, 1)
-
-    def _read(self, inputs: Tensor, state: State | None, last: int) -> tuple[Tensor, State]:
-        """The channels at the `last` steps."""
-        window, (values, phases) = self.plan["window"], self._columns(inputs.double())
-        if state is None:
-            line, count = values.new_zeros(len(values), window - 1, values.shape[2]), values.new_zeros(len(values), 1)
-            state = {"line": line, "phases": phases[:, :1] - 1, "age": count.long(), "blank": count.long()}
-        # Without dates every phase is 0. A repeated date is padding, and adds nothing to the age.
-        before = torch.cat([state["phases"], phases[:, :-1]], 1)
-        blank = ((phases == 0) & (before == 0)).all(2)
-        age, blank = state["age"] + (blank | (phases != before).any(2)).cumsum(1), state["blank"] + blank.cumsum(1)
-        line = torch.cat([state["line"], values], 1)
-        state = {"line": line[:, 1 - window :], "phases": phases[:, -1:], "age": age[:, -1:], "blank": blank[:, -1:]}
-        stretches, phases = line.flip(1).unfold(1, window, 1), phases.masked_fill(blank[..., None] > 0, torch.nan)
-        made, wanted = [], torch.arange(len(line) * last, device=line.device)
-        for some in wanted.split(CHUNK):
-            series, back = some // last, last - 1 - some % last
-            windows = Windows.of(stretches[series, back], age[series, -1 - back], phases[series, -1 - back])
-            z, unit = self.network(windows)
-            quantiles = z[:, [lead - 1 for lead in self.schema.leads]].double().clamp(-30, 30).sinh() * unit[..., None]
-            made.append(quantiles.unflatten(0, (len(some), -1)).transpose(1, 2))
-        quantiles = torch.cat(made).unflatten(0, (len(line), last))
-        median = quantiles[..., MEDIAN].maximum(self.target_scaler.floor)
-        return torch.cat([median[..., None], quantiles], 4), state
-
-    def _columns(self, features: Tensor) -> tuple[Tensor, Tensor]:
+    def _columns(self, inputs: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
         """Each target, then each one's panel level; and the phases that the network knows."""
-        count, inputs, cycles = len(self.schema.target), len(self.schema.inputs), self.plan["cycles"]
-        values = features[..., :count].maximum(self.input_scaler.floor[:count])
-        others = features[..., count:inputs] if self.schema.derived else 0 * values
-        phases = torch.nn.functional.pad(features[..., inputs : inputs + cycles], (0, cycles))[..., :cycles]
+        count = len(self.schema.target)
+        values = inputs[..., :count].maximum(self.input_scaler.floor[:count])
+        others = inputs[..., count:] if self.schema.derived else 0 * values
+        cycles = self.plan["cycles"]
+        phases = torch.nn.functional.pad(phases, (0, cycles), value=torch.nan)[..., :cycles]
         return torch.cat([values, others], -1), phases
 
     # The fit
 
     def prepare(self) -> np.ndarray:
         data = self.series
-        values, phases = self._columns(self.schema.features(data.measured).to(self.device))
-        phases = phases if data.table.clock.periods else phases * torch.nan
+        features = self.schema.features(data.measured).to(self.device)
+        values, phases = self._columns(*features.tensor_split([len(self.schema.inputs)], dim=1))
         self.training_set = Examples(data, values, phases, self.plan["window"], self.plan["horizon"])
         self._scored = self.training_set.origins([VAL], SCORED)
         return self.training_set.origins([TRAIN])
@@ -219,7 +140,7 @@ class ScaleFree(Descent):
         fresh = not self._progress
         super().on_train_start()
         if fresh and self._progress and self.network.head.weight.any():
-            self._progress |= {"start": self._weights(), "first": self._progress["loss"]}
+            self._progress["start"] = self._weights()
 
     def training_step(self, batch: int) -> Tensor | None:
         loss = super().training_step(batch)
@@ -234,51 +155,15 @@ class ScaleFree(Descent):
         return losses / weights
 
     def validation_loss(self) -> float:
-        return min(self._losses_by_share().values()) if "start" in self._progress else self._loss()
-
-    def conclude(self) -> None:
-        """Keep as much of the change to trained weights as the validation range can vouch for; see `Network`.
-
-        Then measure how the steps' errors are joined, each relative to its own distribution.
-        """
-        if "start" in self._progress:
-            gain = self._progress["first"] / (self._progress["loss"] + 1e-300) - 1
-            losses, trust = self._losses_by_share(), trusted_share(gain, 2 * len(self._scored) ** -0.5)
-            self._go_back(self._progress["best"], trust * min(losses, key=losses.__getitem__))
-        scores = []
-        for some in np.array_split(self.training_set.origins([TRAIN, VAL], SCORED), SCORED // CHUNK):
-            if len(some):
-                windows, truths = self.training_set.take(some, [TRAIN, VAL])
-                z, unit = self.network(windows)
-                score = (asinh(truths / unit) - z[..., MEDIAN]) / (z[..., -3] - z[..., 2])
-                scores.append(score.unflatten(0, (len(some), -1)).mT)
-        self._copula = Copula.fit(torch.cat(scores).numpy(force=True))
-
-    def finish(self) -> None:
-        super().finish()
-        if self.calibration is not None and hasattr(self, "_copula"):
-            self.calibration = replace(self.calibration, copula=self._copula)
-
-    def _loss(self) -> float:
+        """The loss of the weights as `conclude` would leave them."""
+        present = self._weights()
+        self.conclude()
         pieces = np.array_split(self._scored, 1 + len(self._scored) // CHUNK)
         sums = [torch.stack(pinball(self.network, *self.training_set.take(some, [VAL]))) for some in pieces]
+        self.network.load_state_dict(present)
         return float(torch.div(*torch.stack(sums).sum(0)))
 
-    def _losses_by_share(self) -> dict[float, float]:
-        present, losses = self._weights(), {}
-        for share in SHARES:
-            self._go_back(present, share)
-            losses[share] = self._loss()
-        self.network.load_state_dict(present)
-        return losses
-
-    def _go_back(self, weights: dict[str, Tensor], share: float) -> None:
-        """Take these weights, with only a share of their change since the start."""
-        start = self._progress["start"]
-        self.network.load_state_dict({key: start[key].to(one).lerp(one, share) for key, one in weights.items()})
-
-
-def _knots(quantiles: np.ndarray) -> np.ndarray:
-    """Between the quantiles and beyond them the root is linear in the log-odds, so the tails have every moment."""
-    roots = interpolate(np.sign(quantiles) * np.sqrt(np.abs(quantiles)), QUANTILES, LOGITS)
-    return roots * np.abs(roots)
+    def conclude(self) -> None:
+        if start := self._progress.get("start"):
+            weights = self.network.state_dict().items()
+            self.network.load_state_dict({key: start[key].to(one).lerp(one, KEPT_CHANGE) for key, one in weights})

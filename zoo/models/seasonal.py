@@ -1,6 +1,7 @@
 """The seasonal baseline."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,17 +45,17 @@ class Seasonal(Forecaster):
             raise UserError(f"A season of {season} steps needs more than {rows} rows. Set a shorter model.season.")
         return {"season": season}
 
-    @property
-    def memory(self) -> int:
-        return self.plan["season"]
+    def build(self) -> None:
+        self.traits = replace(self.traits, memory=self.plan["season"])
 
     def forward(self, inputs: Tensor, state: State | None = None) -> tuple[Tensor, State]:
-        season, steps = self.plan["season"], inputs.shape[1]
+        season = self.plan["season"]
+        steps = inputs.shape[1]
         values = inputs[..., : len(self.schema.target)].double().maximum(self.target_scaler.floor)
         past = values[:, :1].expand(-1, season - 1, -1) if state is None else state["delays"]
-        line = torch.cat([past, values], 1)
-        outputs = [line[:, (lead - 1) % season :][:, :steps] for lead in self.schema.leads]
-        return torch.stack(outputs, 2), {"delays": line[:, steps:].clone()}
+        buffer = torch.cat([past, values], 1)
+        outputs = [buffer[:, (lead - 1) % season :][:, :steps] for lead in self.schema.leads]
+        return torch.stack(outputs, 2), {"delays": buffer[:, steps:].clone()}
 
 
 def _best_season(data: SeriesData) -> int:

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from zoo.evaluation.rollouts import Rollouts
-from zoo.forecasting.windows import VALID
 from zoo.plots.style import BASELINE, EXTREME, MODEL, literal, panels
+from zoo.training.rollouts import VALID
 
 
 def horizon_figure(rollouts: Rollouts, name: str, title: str) -> Figure:

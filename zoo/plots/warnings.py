@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from zoo.data.schema import Schema
 from zoo.evaluation.warnings import ALARM, Warnings
-from zoo.forecasting.schema import Schema
 from zoo.plots.style import BASELINE, EXTREME, MODEL, TRUTH, literal, panels, time_axis
 
 SHOWN_STEPS = 400

@@ -61,10 +61,6 @@ class Ridge:
                     return torch.from_numpy(self._with_intercept(self._cholesky(penalty)))
             return torch.from_numpy(self._weights(self._coordinates([penalty])))
 
-    def freedom(self, penalty: float) -> float:
-        """The effective number of slopes: the trace of the hat matrix."""
-        return float(np.sum(self._spectrum[0] / (self._spectrum[0] + penalty)))
-
     def errors(self, held_out: Sums, penalties: Sequence[float] | Tensor | np.ndarray) -> Tensor:
         """The mean squared error on other sums: [penalties, outputs].
 

@@ -97,10 +97,16 @@ class Sums:
         """The sums of the same rows, with X · weights [width, outputs] taken off their Y."""
         if not weights.any():
             return self
-        change, result = np.eye(self.width + self.outputs), Sums(self.width, self.outputs)
-        change[: self.width, self.width :] = -weights.numpy(force=True)
-        result.count, result._blocks = self.count, [block @ change for block in self._blocks]
-        result._upper = None if self.dual else np.ascontiguousarray(np.triu(change.T @ self.moments() @ change))
+        weight = weights.numpy(force=True)
+        x, y = slice(self.width), slice(self.width, None)
+        result = Sums(self.width, self.outputs)
+        result.count = self.count
+        result._blocks = [np.hstack([block[:, x], block[:, y] - block[:, x] @ weight]) for block in self._blocks]
+        if not self.dual:
+            moments = self.moments()
+            moments[:, y] -= moments[:, x] @ weight
+            moments[y, y] -= weight.T @ moments[x, y]
+            result._upper = np.triu(moments)
         return result
 
     def __add__(self, other: "Sums") -> "Sums":

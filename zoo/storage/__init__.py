@@ -1,1 +1,1 @@
-"""Checkpoints, their migrations, and the way from a name or a file to a model."""
+"""Checkpoints, and the way from a name or a file to a model."""

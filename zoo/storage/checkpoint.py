@@ -11,8 +11,9 @@ from torch.torch_version import TorchVersion
 
 from datamodules.errors import UserError
 from datamodules.storage import atomic
-from zoo.storage.migrations import FORMAT, KEY, migrate
+from zoo.legacy.migrations import KEY, migrate
 
+FORMAT = 4
 SAFE_TORCH = "2.10"
 """Before it, a crafted file can corrupt memory and run code in spite of `weights_only` (CVE-2026-24747)."""
 
@@ -61,7 +62,7 @@ def record_of(checkpoint: Any, name: str = "The file") -> dict[str, Any]:
             f"format {FORMAT}. Upgrade extreme-zoo."
         )
     try:
-        migrate(checkpoint)
+        migrate(checkpoint, FORMAT)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise UserError(f"{name} is damaged, and cannot be used: {error!r}") from None
     return record

@@ -1,23 +1,15 @@
-"""From a model's name, settings or checkpoint to the model."""
-
-from __future__ import annotations
+"""From a model's name or settings to the model. Classes are found by name, so none is imported here."""
 
 import inspect
 import pkgutil
 from collections.abc import Collection
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 from pytorch_lightning import LightningModule
 
 from datamodules.errors import UserError, check_choice, unknown
-from zoo.resources import pretrained
-from zoo.storage.checkpoint import KEY, read_checkpoint
-from zoo.storage.stored import Stored, own_class
-
-if TYPE_CHECKING:
-    from zoo.core.forecaster import Forecaster
 
 
 def model_names() -> list[str]:
@@ -26,14 +18,14 @@ def model_names() -> list[str]:
     return [module.name for module in modules if not module.ispkg]
 
 
-def model_class(name: str) -> type[Forecaster]:
+def model_class(name: str) -> Any:
     """The class behind `model=NAME`. Nothing outside `zoo/models` can be named."""
     check_choice("model", name, model_names())
     members = vars(import_module(f"zoo.models.{name}")).values()
     return next(one for one in members if isinstance(one, type) and vars(one).get("name") == name)
 
 
-def default_settings(cls: type[Forecaster]) -> dict[str, Any]:
+def default_settings(cls: Any) -> dict[str, Any]:
     """The constructor's arguments with their defaults, the shared ones included."""
     settings: dict[str, Any] = {}
     for base in cls.__mro__[: cls.__mro__.index(LightningModule)]:
@@ -44,7 +36,7 @@ def default_settings(cls: type[Forecaster]) -> dict[str, Any]:
     return settings
 
 
-def check_settings(cls: type[Forecaster], settings: dict[str, Any]) -> None:
+def check_settings(cls: Any, settings: dict[str, Any]) -> None:
     """Refuse a key that the class does not have."""
     valid = default_settings(cls)
     for key in settings.keys() - valid.keys():
@@ -58,48 +50,30 @@ def take_settings(settings: dict[str, Any], own: Collection[str], others: Collec
     return {key: settings.pop(key) for key in own if key in settings}
 
 
-def create(name: str, **settings: Any) -> Forecaster:
+def create(name: str, **settings: Any) -> Any:
     """A model that is not fitted yet."""
     check_settings(cls := model_class(name), settings)
     return cls(**settings)
 
 
-def stored_class(record: dict[str, Any], source: str = "The checkpoint") -> type[Forecaster]:
+def stored_class(record: dict[str, Any], source: str = "The checkpoint") -> Any:
     """The class that wrote a record. A user's own is sought among those already defined: nothing is imported."""
     if not record.get("class"):
         return model_class(record.get("model", ""))
     module, name = record["class"]
-    defined, found = [Stored], []
-    while defined:
-        defined += (cls := defined.pop(0)).__subclasses__()
-        found += [cls] * (cls.__qualname__ == name and own_class(cls) is not None)
+    defined: list[type] = [LightningModule]
+    for cls in defined:
+        defined += cls.__subclasses__()
+    found = [cls for cls in defined if cls.__qualname__ == name and own_class(cls) and hasattr(cls, "traits")]
     exact = [cls for cls in found if cls.__module__ == module]
     if not exact and len(set(found)) != 1:
         raise UserError(
             f"{source} holds a {name}, your own class from the module {module}. A checkpoint runs no code, so "
             f"import or define that class first, or use {name}.load_from_checkpoint."
         )
-    return cast("type[Forecaster]", (exact or found)[-1])
+    return (exact or found)[-1]
 
 
-def load(checkpoint: str | Path) -> Forecaster:
-    """Open a checkpoint, a run folder, or a pretrained model by its name. No code in the file is run."""
-    path = Path(checkpoint).expanduser()
-    if str(checkpoint) in pretrained() and not path.is_file():
-        path = pretrained()[str(checkpoint)]
-    elif path.is_dir():
-        path = path / "model.ckpt"
-    if not path.is_file():
-        if path.suffix or len(path.parts) > 1:
-            raise UserError(f"There is no checkpoint at {path}. Give a run's model.ckpt, or a name from `zoo list`.")
-        raise unknown("pretrained model", checkpoint, pretrained())
-    stored = read_checkpoint(path)
-    cls = stored_class(stored[KEY], str(path))
-    try:
-        model = cls(**stored["hyper_parameters"])
-        model.restore(stored[KEY])
-        model.load_state_dict(stored["state_dict"])
-    except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
-        cause = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise UserError(f"{path} is damaged, or not from this release, and cannot be used: {cause}") from None
-    return model.eval()
+def own_class(cls: type) -> list[str] | None:
+    """The module and the name of a user's class; None for one of the zoo's."""
+    return None if cls.__module__.startswith("zoo.models.") else [cls.__module__, cls.__qualname__]

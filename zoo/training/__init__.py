@@ -1,1 +1,1 @@
-"""Running a fit: Lightning's Trainer, set up as the zoo needs it."""
+"""The fit, its steps, and Lightning's Trainer as the zoo sets it up."""

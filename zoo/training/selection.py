@@ -12,10 +12,13 @@ import numpy as np
 from datamodules.module import SeriesData
 from datamodules.splits import VAL
 from zoo.forecasting.running import Starts
-from zoo.forecasting.windows import Windows
+from zoo.training.rollouts import Rollouts
 
-STEPS, FIRST_STEPS = 256, 32
-SLACK, NEGLIGIBLE = 1.05, 1e-3
+STEPS = 256
+FIRST_STEPS = 32
+"""Rollouts have at most so many steps, and start with so many."""
+SLACK = 1.05
+NEGLIGIBLE = 1e-3
 """The squared one-step error may grow by this factor, or up to this share of the last value's."""
 
 
@@ -45,25 +48,26 @@ class Trials:
     """
 
     def __init__(self, data: SeriesData, endurance: int, count: int = 12) -> None:
-        self.windows = Windows(data, VAL, STEPS, max(4, round(count / max(1, len(data.target) / 8))))
-        self.endurance, self._steps = min(endurance, int(data.table.lengths.max())), FIRST_STEPS
-        steps = np.diff(self.windows.data.actual[self.windows.data.part == VAL], axis=0) / self.windows.deviation
+        self.rollouts = Rollouts(data, VAL, STEPS, max(4, round(count / max(1, len(data.target) / 8))))
+        self.endurance = min(endurance, int(data.table.lengths.max()))
+        self._steps = FIRST_STEPS
+        steps = np.diff(data.actual[data.part == VAL], axis=0) / self.rollouts.deviation
         self.persistence = float(np.nanmean(steps**2))
 
     def skill(self, starts: Starts) -> float:
         """The mean over the rollouts of Σ −log(the largest error so far), while that is below one deviation.
 
-        Unlike a valid time, it also ranks models that follow the truth to the end of every window.
+        Unlike a valid time, it also ranks models that follow the truth to the end of every rollout.
         """
         while True:
-            errors = self.windows.errors(self.windows.roll(starts, min(self._steps, self.windows.steps)))
+            errors = self.rollouts.errors(starts.roll(min(self._steps, self.rollouts.steps)))
             worst = np.maximum.accumulate(errors, axis=1).clip(1e-15, 1)
-            if self._steps >= self.windows.steps or np.mean(worst[:, -1] < 0.5) < 0.1:
+            if self._steps >= self.rollouts.steps or np.mean(worst[:, -1] < 0.5) < 0.1:
                 return float(-np.log(worst).sum(1).mean())
             self._steps *= 2
 
     def stays(self, starts: Starts) -> bool:
-        return not self.windows.lost(self.windows.roll(starts, self.endurance)).any()
+        return not self.rollouts.lost(starts.roll(self.endurance)).any()
 
     def best(self, candidates: Sequence[Candidate], reference: float | None = None) -> tuple[Candidate, bool]:
         """The one to use, and whether it stays among the data. `reference` is the one-step error to keep."""

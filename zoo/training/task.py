@@ -1,37 +1,45 @@
-"""From the data that a model is fitted on to its task."""
+"""From the data that a model is fitted on to its task and its scaling."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from datamodules.errors import UserError
 from datamodules.module import SeriesData
-from datamodules.panel import is_numbered, observed_values, series_names
-from datamodules.splits import TEST, TRAIN, VAL
-from datamodules.threshold import beyond
-from zoo.forecasting.backtest import VALIDATION_ROWS
-from zoo.forecasting.blocks import windows
-from zoo.forecasting.derived import Derived, entry, fit_gap
-from zoo.forecasting.floor import stops_at_zero
-from zoo.forecasting.panel import Panel
-from zoo.forecasting.schema import REMEMBERED, Schema
-from zoo.forecasting.view import View, view
-
-LAGS, LEAST_GAIN = 4, 0.01
-"""The other series are read if so many of their steps take this share off a small regression's validation error."""
+from datamodules.panel import is_numbered, observed_values
+from datamodules.splits import TRAIN
+from zoo.data.covariates import Derived, fit_gap
+from zoo.data.floor import stops_at_zero
+from zoo.data.panel import Panel
+from zoo.data.scaler import Scaler
+from zoo.data.schema import REMEMBERED, Schema
+from zoo.data.training import TrainingData
 
 
-def task_of(data: SeriesData, reads: list[str], derived: Derived, scale_free: bool, nonnegative: bool | str) -> Schema:
-    """The task of a model that reads these columns of the user's and those derived ones."""
-    given = list(dict.fromkeys([*data.target, *reads, *(source for _, source, _ in derived.values())]))
-    leads, panel = direct_leads(data), None
-    if data.distinct or scale_free:
-        table = data.table if (data.part < TEST).all() else data.table.take(data.part < TEST)
-        bounded = stop_at_zero(data, nonnegative)
-        signed = (np.nanmin(observed_values(table, given), 0) < 0) & ~np.isin(given, np.array(data.target)[bounded])
-        scales = not scale_free and ({*data.target} <= {*reads} or not is_numbered(table))  # or no size could be told
-        panel = Panel.of(table, given, signed.tolist(), data.rule, len(data.target), scales, not scale_free)
+def task_of(model: Any, data: SeriesData) -> Schema:
+    """The task of a model on this data, with each future covariate at every lead. A fitted model's must stay alike."""
+    leads = direct_leads(data)
+    reads = model.reads(data)
+    known = [name for name in data.known if name in reads]
+    derived = [Derived("ahead", name, lead) for name in known for lead in leads]
+    if leads == [1]:  # the past of the covariate's next value is the covariate itself
+        reads = [name for name in reads if name not in known]
+    if not model.bound:
+        return schema_of(model, data, reads, derived)
+    if any(one.kind == "gap" for one in model.schema.derived.values()):
+        derived += [Derived("gap", name) for name in data.target]
+    check_same_task(model.schema, task := schema_of(model, data, reads, derived))
+    return task
+
+
+def schema_of(model: Any, data: SeriesData, reads: list[str], derived: Sequence[Derived]) -> Schema:
+    """The task of a model that reads these columns as they are, and these derived ones."""
+    leads = direct_leads(data)
+    columns = list(dict.fromkeys([*data.target, *reads, *(one.source for one in derived)]))
     return Schema(
-        inputs=[*reads, *derived],
+        inputs=[*reads, *(one.name for one in derived)],
         target=list(data.target),
         leads=leads,
         step=data.table.clock.step,
@@ -40,74 +48,82 @@ def task_of(data: SeriesData, reads: list[str], derived: Derived, scale_free: bo
         base_rate=[],
         reading={key: value for key, value in data.options.items() if key in REMEMBERED},
         data=data.name,
-        fitted_rows=int(np.sum(data.part < TEST)),
+        fitted_rows=len(data.table),
         outliers=data.outliers,
         rule=data.rule,
         scored=None if leads == list(data.leads) else list(data.leads),
-        derived=derived,
-        panel=panel,
+        derived={one.name: one for one in derived},
+        panel=_panel(model, data, columns, {*data.target} <= {*reads}),
+        static=[name for name in data.static if name in reads],
     )
 
 
-def completed(schema: Schema, data: View) -> Schema:
-    """With what only the model's view of the data tells."""
-    rows = (data.part < TEST) & data.own
-    truths, known = data.truths[rows], data.actual[data.part < TEST]
-    rate = beyond(truths, data.units.threshold[rows], data.tail).sum(0) / np.isfinite(truths).sum(0)
-    ranges, table = [np.nanmin(known, 0).tolist(), np.nanmax(known, 0).tolist()], data.measured
-    gaps = {
-        name: [kind, source, fit_gap(table, table.values[:, table.columns.index(name)], np.flatnonzero(rows))]
-        for name, (kind, source, _) in schema.derived.items()
-        if kind == "gap"
-    }
-    return replace(schema, base_rate=rate.tolist(), ranges=ranges, derived=schema.derived | gaps)
-
-
-def stop_at_zero(data: SeriesData, nonnegative: bool | str) -> list[bool]:
-    """For each target."""
-    if nonnegative != "auto":
-        return [str(nonnegative).lower() == "true"] * len(data.target)
-    known = data.actual[data.part < TEST]
-    return [stops_at_zero(x[np.isfinite(x)], edge, data.tail) for x, edge in zip(known.T, data.threshold, strict=True)]
+def completed(schema: Schema, data: TrainingData) -> Schema:
+    """The schema with what only the model's view of the data tells."""
+    own = np.arange(len(data.source.table))
+    rate = data.extreme[own].sum(0) / np.isfinite(data.source.actual).sum(0)
+    ranges = [np.nanmin(data.actual, 0).tolist(), np.nanmax(data.actual, 0).tolist()]
+    derived = dict(schema.derived)
+    for name, one in derived.items():
+        if one.kind == "gap":
+            gap = data.measured.values[:, data.table.columns.index(name)]
+            derived[name] = one._replace(detail=fit_gap(data.table, gap, own))
+    return replace(schema, base_rate=rate.tolist(), ranges=ranges, derived=derived)
 
 
 def direct_leads(data: SeriesData) -> list[int]:
-    """Where the future of every input is forecast or known, stepping through it beats a jump to each lead."""
-    steps = data.known and {*data.inputs} == {*data.target, *data.known}
-    return [1] if steps else list(data.leads)
+    """The leads to train. Where the future of every input is forecast or known, stepping beats a jump to each lead."""
+    can_step = data.known and {*data.inputs} == {*data.target, *data.known, *data.static}
+    return [1] if can_step else list(data.leads)
 
 
-def known_inputs(data: SeriesData, reads: list[str]) -> tuple[list[str], Derived]:
-    """The columns that are read as they are, and each known one at every lead.
-
-    One step ahead, the past of that column is the known one's present.
-    """
-    leads, known = direct_leads(data), [name for name in data.known if name in reads]
-    ahead = {key: one for name in known for lead in leads for key, one in entry("ahead", name, lead).items()}
-    return [name for name in reads if name not in known or leads != [1]], ahead
+def stop_at_zero(data: SeriesData, nonnegative: bool | str) -> list[bool]:
+    """Whether each target has a floor at 0, under the setting `nonnegative`."""
+    if nonnegative != "auto":
+        return [str(nonnegative).lower() == "true"] * len(data.target)
+    columns = zip(data.actual.T, data.threshold, strict=True)
+    return [stops_at_zero(values[np.isfinite(values)], threshold, data.tail) for values, threshold in columns]
 
 
-def others_help(data: SeriesData, nonnegative: bool | str) -> bool:
-    """Whether the other series' present values improve forecasts of the validation range, beyond chance."""
-    if not data.distinct or data.table.clock.step is None or len(series_names(data.table)) < 2:
-        return False
-    gaps = {key: one for name in data.target for key, one in entry("gap", name).items()}
-    schema = task_of(data, list(data.target), gaps, False, nonnegative)
-    seen = view(schema, data, fitting=True).first_series(VALIDATION_ROWS // 2, VAL)
-    table, roles, gains = seen.table, seen.origins(), []
-    assert schema.panel is not None
-    rows = np.flatnonzero((roles == TRAIN) | (roles == VAL))
-    season = table.clock.season or 0  # a series' own season is no news from the others
-    lagged = windows(table.bounds, rows, max(LAGS, season * (season <= 31)) + 1)[0].numpy()
-    trained = roles[rows] == TRAIN
-    for name, gap, signed in zip(data.target, gaps, schema.panel.signed, strict=False):
-        own, other = table.values[:, table.locate([name, gap])].T
-        own = own if signed else own.clip(0) ** 0.25
-        x = np.column_stack([np.ones(len(rows)), own[lagged], other[lagged[:, -LAGS:]]]) * np.sqrt(
-            seen.weights[rows, None]
+def fit_scalers(model: Any, data: TrainingData, transforms: Sequence[str]) -> None:
+    """Fit a model's two scalers, with a transform for each target. A target that is an input is alike in both."""
+    schema = model.schema
+    model.input_scaler = Scaler(len(schema.inputs))
+    model.target_scaler = Scaler(len(schema.target))
+    floors = dict(zip(schema.target, stop_at_zero(data.source, model.settings.nonnegative), strict=True))
+    chosen = dict(zip(schema.target, transforms, strict=True))
+    for scaler, names in ((model.input_scaler, schema.inputs), (model.target_scaler, schema.target)):
+        for position, name in enumerate(names):
+            table = data.table if name in chosen else data.measured
+            (column,) = table.locate([name])
+            trained = table.values[(data.part == TRAIN) & table.observed[:, column] & (data.weights > 0), column]
+            if not len(trained):
+                raise UserError(f"{name!r} has no value in the training range. Leave it out of data.inputs.")
+            scaler.fit(position, name, trained, chosen.get(name, "none"), floors.get(name, False))
+        if model.traits.shares_scaling:
+            scaler.pool()
+
+
+def check_same_task(old: Schema, new: Schema) -> None:
+    """Refuse to train further on a task that the weights do not fit."""
+    shapes = [(len(one.inputs), len(one.target), one.fed, one.leads, len(one.clock.periods)) for one in (old, new)]
+    if shapes[0] != shapes[1] or not old.clock.agrees(new.clock):
+        raise UserError(
+            f"The model to start from reads {old.inputs} and forecasts {old.target} at leads {old.leads}, at "
+            f"a step of {old.clock}. This data gives {new.inputs}, {new.target}, {new.leads} and {new.clock}. "
+            "Match their numbers and the step, or train a new model."
         )
-        y = own[rows + seen.leads[-1]] * np.sqrt(seen.weights[rows])
-        fits = (x[:, :width] @ np.linalg.lstsq(x[trained, :width], y[trained])[0] for width in (-LAGS, None))
-        without, with_them = (np.mean(np.square(y - fit)[~trained]) + 1e-300 for fit in fits)
-        gains.append(np.log(without / with_them))
-    return bool(np.mean(gains) > max(LEAST_GAIN, 4 * LAGS / np.sum(~trained)))
+
+
+def _panel(model: Any, data: SeriesData, columns: list[str], reads_targets: bool) -> Panel | None:
+    traits = model.traits
+    if not (data.distinct or traits.scale_free):
+        return None
+    floored = np.array(data.target)[stop_at_zero(data, model.settings.nonnegative)]
+    signed = (np.nanmin(observed_values(data.table, columns), 0) < 0) & ~np.isin(columns, floored)
+    panel = Panel.of(data.table, columns, signed.tolist(), data.rule, len(data.target))
+    if traits.scale_free:
+        panel = replace(panel, names=[], measures=[])
+    if not traits.rescales or (is_numbered(data.table) and not reads_targets):  # or no size could be told later
+        panel = replace(panel, tolerance=[np.inf] * len(columns))
+    return panel

@@ -20,7 +20,6 @@ from tqdm import tqdm
 from datamodules.errors import UserError, check_choice, check_number, unknown
 from datamodules.module import SeriesData
 from zoo.storage.checkpoint import read_checkpoint, write_checkpoint
-from zoo.training.lifecycle import Lifecycle, Resumption
 
 DEFAULTS: dict[str, Any] = {"max_epochs": 60, "accelerator": "cpu", "devices": 1}
 FIXED: dict[str, Any] = {"enable_model_summary": False, "enable_progress_bar": False}
@@ -48,11 +47,13 @@ class AtomicIO(TorchCheckpointIO):
         return read_checkpoint(Path(path))
 
 
-class EveryEpoch(Resumption):
-    """Keeps the last finished epoch in `folder`."""
+class EveryEpoch(Checkpoint):
+    """Keeps the last finished epoch in `folder`, only to resume the very same fit. Nobody forecasts with it."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.path = folder, folder / "last.ckpt"
+        self.folder = folder
+        self.path = folder / "last.ckpt"
+        self.saving = False
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.saving = True
@@ -69,7 +70,7 @@ class Progress(Checkpoint):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.bar = tqdm(
             desc=self.label,
-            total=pl_module.epochs,
+            total=getattr(pl_module, "epochs", 1),
             initial=trainer.current_epoch,
             unit="epoch",
             leave=False,
@@ -91,6 +92,11 @@ class Progress(Checkpoint):
             self.bar.close()
 
 
+def resumptions(trainer: Trainer | None) -> list[EveryEpoch]:
+    """The callbacks that keep a running fit's epochs."""
+    return [one for one in trainer.checkpoint_callbacks if isinstance(one, EveryEpoch)] if trainer else []
+
+
 def trainer_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The user's arguments of Lightning's Trainer, checked, over the defaults."""
     valid = [key for key in inspect.signature(Trainer.__init__).parameters if key not in ("self", *OBJECTS)]
@@ -104,7 +110,7 @@ def trainer_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def train(
-    model: Lifecycle,
+    model: LightningModule,
     data: SeriesData,
     options: dict[str, Any] | None = None,
     *,
@@ -149,7 +155,7 @@ def train(
     return trainer
 
 
-def train_inside(outer: Trainer, model: Lifecycle, data: SeriesData, label: str, share: float) -> None:
+def train_inside(outer: Trainer, model: LightningModule, data: SeriesData, label: str, share: float) -> None:
     """Fit a part of the model that `outer` is fitting, as `outer` would, in a `share` of the time that it has left."""
     callbacks: list[Callback] = outer.callbacks  # type: ignore[attr-defined]
     folder = next((one.folder / label for one in callbacks if isinstance(one, EveryEpoch)), None)

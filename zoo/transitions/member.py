@@ -1,9 +1,8 @@
 """One member of a committee: a task that fits a model and returns its forecasts, wherever it runs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,8 @@ from datamodules.module import SeriesData
 from datamodules.splits import VAL
 from datamodules.table import Table
 from zoo.core.forecaster import Forecaster
-from zoo.forecasting.contract import Noise
-from zoo.forecasting.running import Starts
+from zoo.data.context import Context
+from zoo.forecasting.contract import held_out
 from zoo.storage.registry import create
 from zoo.training.trainer import train
 
@@ -56,18 +55,17 @@ def fit_and_forecast(member: Member) -> list[np.ndarray]:
     assert member.windows is not None
     with _one_thread():
         model, _ = _fit(member)
-        with model.held_out():
-            held_out = roll(model, *member.windows)
-        noise = partial(model.noise, rng=np.random.default_rng([member.seed, 1])) if member.paths else None
-        return [held_out, *(roll(model, *asked, member.paths or 1, noise) for asked in member.questions)]
+        rng = np.random.default_rng([member.seed, 1])
+        answers = [roll(model, *asked, member.paths, rng) for asked in member.questions]
+        return [roll(held_out(model), *member.windows), *answers]
 
 
 def held_out_errors(member: Member) -> np.ndarray:
     """The one-step errors on the validation range, which is the end of the series."""
     with _one_thread():
         model, data = _fit(member)
-        with torch.no_grad(), model.held_out():
-            forecasts = model(torch.tensor(member.series)[None, :-1, None])[0][0, :, 0, 0].numpy()
+        with torch.no_grad():
+            forecasts = held_out(model)(torch.tensor(member.series)[None, :-1, None])[0][0, :, 0, 0].numpy()
     return (member.series[1:] - forecasts)[data.part[1:] == VAL]
 
 
@@ -79,23 +77,24 @@ def _fit(member: Member) -> tuple[Forecaster, SeriesData]:
     # x may be on its way through zero, and a forcing has no floor.
     unbounded = {"nonnegative": False} if member.settings.get("nonnegative", "auto") == "auto" else {}
     model = create(member.model, **member.settings | unbounded, seed=member.seed)
-    model.calibrates, model.measured_steps = member.paths > 0, 1
+    model.cross_validates = False
+    model.calibrates = member.paths > 0
+    model.measured_steps = 1
     train(model, data)
     return model.eval(), data
 
 
-def roll(
-    model: Forecaster,
-    contexts: np.ndarray,
-    steps: int,
-    paths: int = 1,
-    noise: Callable[[int, int], Noise] | None = None,
-) -> np.ndarray:
-    """Paths [origins, paths, steps] after `contexts` [origins, rows], each NaN from where it diverges."""
-    origins, rows = contexts.shape
-    spans = [(start, start + rows) for start in range(0, contexts.size, rows)]
-    starts = Starts(model, torch.tensor(contexts).reshape(-1, 1), spans)
-    return starts.roll(origins * paths, steps, noise, strict=False).reshape(paths, origins, steps).swapaxes(0, 1)
+def roll(model: Forecaster, pasts: np.ndarray, steps: int, paths: int = 0, rng: Any = None) -> np.ndarray:
+    """Paths [origins, paths, steps] after `pasts` [origins, rows], each NaN from where it diverges.
+
+    With 0 `paths`, each origin has one plain forecast.
+    """
+    table = Table.from_array(pasts[..., None], ["signal"])
+    context = Context(Dataset(table, ("signal",)), {"signal": "signal"}, (), table.bounds[1:] - 1)
+    forecast = model.forecast(context, context.last, steps)
+    if not paths:
+        return forecast.point()[:, None, :, 0]
+    return forecast.paths(np.arange(len(pasts)).repeat(paths), rng).reshape(len(pasts), paths, steps)
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""The distribution of a forecast, and how held-out errors give one."""
+"""The distribution of a forecast, and how out-of-fold errors give one."""

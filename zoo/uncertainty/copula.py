@@ -11,6 +11,8 @@ from datamodules.jit import jit
 
 ORDER = 4
 SCENARIOS = 4096
+SCENARIO_VALUES = 2**23
+"""A long horizon has fewer scenarios, so that they hold about so many values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,49 +35,61 @@ class Copula:
         known = np.isfinite(errors)
         ranks = rankdata(np.where(known, errors, np.inf), axis=0)
         scores = np.where(known, ndtri(np.where(known, ranks, 0.5) / (known.sum(0) + 1)), np.nan)
-        weights, shocks = np.zeros((*errors.shape[1:], ORDER)), np.ones(errors.shape[1:])
-        for step, k in np.ndindex(*shocks.shape):
+        weights = np.zeros((*errors.shape[1:], ORDER))
+        shocks = np.ones(errors.shape[1:])
+        for step, target in np.ndindex(*shocks.shape):
             if step:
-                moments = _correlation(scores[:, max(0, step - ORDER) : step + 1, k][:, ::-1])
-                weights[step, k, : len(moments) - 1] = fitted = np.linalg.solve(moments[1:, 1:], moments[0, 1:])
-                shocks[step, k] = np.sqrt(1 - fitted @ moments[0, 1:])
+                moments = _correlation(scores[:, max(0, step - ORDER) : step + 1, target][:, ::-1])
+                fitted = np.linalg.solve(moments[1:, 1:], moments[0, 1:])
+                weights[step, target, : len(fitted)] = fitted
+                shocks[step, target] = np.sqrt(1 - fitted @ moments[0, 1:])
         return cls(weights, shocks, _correlation(scores[:, 0]))
 
+    @property
+    def horizon(self) -> int:
+        """The last step that was measured. Later ones follow its regression."""
+        return len(self.shocks)
+
     def normals(self, paths: int, steps: int, rng: np.random.Generator) -> np.ndarray:
-        """Joint normal scores [steps, targets, paths]."""
-        scores = np.linalg.cholesky(self.correlation) @ rng.standard_normal((steps, len(self.correlation), paths))
-        for step in range(1, steps):
+        """Joint standard normal scores [steps, targets, paths]."""
+        targets = len(self.correlation)
+        scores = np.linalg.cholesky(self.correlation) @ rng.standard_normal((steps, targets, paths))
+        covariance = np.zeros((targets, ORDER, ORDER))
+        transition = np.tile(np.eye(ORDER, k=-1), (targets, 1, 1))
+        for step in range(steps):
+            weights = self.weights[min(step, self.horizon - 1)]
+            shocks = self.shocks[min(step, self.horizon - 1)]
+            # The deviation would be 1 if each regression had seen the same rows.
+            deviation = np.sqrt(np.einsum("ka,kab,kb->k", weights, covariance, weights) + shocks**2)
+            transition[:, 0] = weights / deviation[:, None]
+            covariance = transition @ covariance @ transition.mT
+            covariance[:, 0, 0] = 1
             before = scores[max(0, step - ORDER) : step][::-1]
-            scores[step] *= self.shocks[step, :, None]
-            scores[step] += np.einsum("skp,ks->kp", before, self.weights[step, :, : len(before)])
-        return scores / self._deviations[:steps, :, None]
+            scores[step] *= (shocks / deviation)[:, None]
+            scores[step] += np.einsum("skp,ks->kp", before, transition[:, 0, : len(before)])
+        return scores
 
     def logits(self, paths: int, steps: int, rng: np.random.Generator) -> np.ndarray:
-        """The same as the log-odds of levels, for `Distribution.draw`."""
-        scores = self.normals(paths, steps, rng)
+        """Joint levels [paths, steps, targets], as log-odds for `Distribution.draw`."""
+        scores = np.moveaxis(self.normals(paths, steps, rng), 2, 0)
         return log_ndtr(scores) - log_ndtr(-scores)
 
     def within(self, chances: np.ndarray, tail: str) -> np.ndarray:
-        """From the chances [origins, steps, targets] of an extreme at each step, that of one at any step so far."""
-        order = self._order if tail == "lower" else np.ascontiguousarray(self._order[..., ::-1])
-        return bounded_within(_share_hit(np.ascontiguousarray(np.nan_to_num(chances)), order), chances)
+        """From the chances [origins, steps, targets] of an extreme at each step, that of one at any step so far.
+
+        One fixed set of scenarios serves every origin.
+        """
+        steps = chances.shape[1]
+        if len(self._orders.get(tail, ())) != steps:
+            count = int(np.clip(SCENARIO_VALUES // chances[0].size, SCENARIOS // 16, SCENARIOS))
+            scores = self.normals(count, steps, np.random.default_rng(0))
+            self._orders[tail] = (scores if tail == "lower" else -scores).argsort(-1).astype(np.int16)
+        return bounded_within(_share_hit(np.ascontiguousarray(np.nan_to_num(chances)), self._orders[tail]), chances)
 
     @cached_property
-    def _order(self) -> np.ndarray:
-        """One fixed set of scenarios serves every origin. Here they are sorted at each step and target."""
-        return self.normals(SCENARIOS, len(self.shocks), np.random.default_rng(0)).argsort(-1).astype(np.int16)
-
-    @cached_property
-    def _deviations(self) -> np.ndarray:
-        """Of the recursion's scores [steps, targets]. They would be 1 if each regression had seen the same rows."""
-        covariance, deviations = np.zeros((len(self.correlation), ORDER, ORDER)), np.empty_like(self.shocks)
-        step = np.tile(np.eye(ORDER, k=-1), (len(covariance), 1, 1))
-        for i, (weights, shocks) in enumerate(zip(self.weights, self.shocks, strict=True)):
-            step[:, 0] = weights
-            covariance = step @ covariance @ step.mT
-            covariance[:, 0, 0] += shocks**2
-            deviations[i] = np.sqrt(covariance[:, 0, 0])
-        return deviations
+    def _orders(self) -> dict[str, np.ndarray]:
+        """For each tail the scenarios, most extreme first: [steps, targets, scenarios]."""
+        return {}
 
 
 def bounded_within(share: np.ndarray, chances: np.ndarray) -> np.ndarray:
@@ -85,7 +99,7 @@ def bounded_within(share: np.ndarray, chances: np.ndarray) -> np.ndarray:
 
 
 def _correlation(scores: np.ndarray) -> np.ndarray:
-    """Of the complete rows of [rows, columns]. One row's worth of independence keeps it positive definite."""
+    """The correlation over the complete rows of [rows, columns]. One independent row keeps it positive definite."""
     scores = scores[np.isfinite(scores).all(1)]
     moments = scores.T @ scores + np.eye(scores.shape[1])
     return moments / np.sqrt(np.outer(moments.diagonal(), moments.diagonal()))
@@ -95,11 +109,13 @@ def _correlation(scores: np.ndarray) -> np.ndarray:
 def _share_hit(chances: np.ndarray, order: np.ndarray) -> np.ndarray:
     """At each step the first scenarios of `order` are extreme, as many as the chance says."""
     origins, steps, targets = chances.shape
-    shares, count = np.empty(chances.shape), order.shape[2]
+    shares = np.empty(chances.shape)
+    count = order.shape[2]
     hit = np.empty(count, np.uint8)
     for origin in range(origins):
         for k in range(targets):
-            hit[:], total = 0, 0
+            hit[:] = 0
+            total = 0
             for step in range(steps):
                 for place in range(int(chances[origin, step, k] * count + 0.5) if total < count else 0):
                     total += 1 - hit[order[step, k, place]]

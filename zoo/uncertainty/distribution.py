@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
+QUANTILES = np.array([-5, -4, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4, 5.0])
+"""The log-odds of the levels that networks learn by the pinball loss."""
+MEDIAN = len(QUANTILES) // 2
 _HALF = np.r_[np.arange(0.25, 2, 0.25), np.arange(2, 5, 0.5), 5:9, 10:15:2]
 LOGITS = np.r_[-_HALF[::-1], 0, _HALF]
 """The log-odds of the levels at which every distribution is tabulated: from one in a million to its opposite."""
@@ -19,8 +22,8 @@ class Distribution:
 
     Attributes:
         knots: The quantiles at `LOGITS`, in the user's units: [..., targets, knots]. NaN where there is no forecast.
-        floor: Outcomes below it are raised to it, [targets].
-        whole: Whether outcomes are rounded to whole numbers; it broadcasts to [..., targets].
+        floor: Outcomes below it are raised to it; it broadcasts to [..., targets].
+        whole: Whether outcomes are rounded to whole numbers; it broadcasts likewise.
 
     >>> logistic = Distribution(LOGITS[None], floor=np.array([-np.inf]), whole=np.array([False]))
     >>> logistic.quantile([0.5, 0.9]).round(3).tolist(), logistic.cdf(1.0).round(3).tolist()
@@ -43,13 +46,16 @@ class Distribution:
 
     def cdf(self, value: np.ndarray | float) -> np.ndarray:
         """The chance of an outcome of at most `value`."""
-        return expit(self._logit_below(value, strictly=False))
+        return expit(self.logit_below(value))
 
     def beyond(self, threshold: np.ndarray, tail: str) -> np.ndarray:
         """The chance of an outcome above (`upper`) or below (`lower`) the threshold."""
-        return expit(self._logit_below(threshold, True) if tail == "lower" else -self._logit_below(threshold, False))
+        if tail == "lower":
+            return expit(self.logit_below(threshold, strictly=True))
+        return expit(-self.logit_below(threshold))
 
-    def _logit_below(self, value: np.ndarray | float, strictly: bool) -> np.ndarray:
+    def logit_below(self, value: np.ndarray | float, strictly: bool = False) -> np.ndarray:
+        """The log-odds of an outcome of at most `value`, or `strictly` below it."""
         edge = np.where(self.whole, np.ceil(value) - 0.5 if strictly else np.floor(value) + 0.5, value)[..., None]
         under = (self.knots < edge if strictly else self.knots <= edge).sum(-1, keepdims=True)
         left = (under - 1).clip(0, len(LOGITS) - 2)
@@ -62,7 +68,7 @@ class Distribution:
         return np.where(value <= self.floor if strictly else value < self.floor, -np.inf, logits)
 
     def _outcomes(self, values: np.ndarray) -> np.ndarray:
-        values = np.maximum(values, self.floor[:, None])
+        values = np.maximum(values, self.floor[..., None])
         return np.where(self.whole[..., None], values.round(), values) if self.whole.any() else values
 
 
@@ -82,7 +88,8 @@ def knots_of(draws: np.ndarray) -> np.ndarray:
 
     Past the reach of the sample, the tails are exponential at the slope of its last two units of log-odds.
     """
-    ordered, counts = np.sort(draws, axis=-1), np.isfinite(draws).sum(-1, keepdims=True)
+    ordered = np.sort(draws, axis=-1)
+    counts = np.isfinite(draws).sum(-1, keepdims=True)
     reach = np.log(max(draws.shape[-1] / 2, np.e**2))
 
     def at(logits: np.ndarray) -> np.ndarray:

@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import expit
-from scipy.stats import genpareto
+from scipy.special import boxcox, expit
 
 from zoo.uncertainty.distribution import LOGITS
 
-SHAPES, SHAPE_PRIOR = (-0.1, 0.6), 0.15
-"""The range of a tail's shape, and the deviation of its prior around 0. A lower shape would end the tail too surely."""
+SHAPES = (-0.1, 0.6)
+"""The range of a tail's shape. A lower one would end the tail too surely."""
+SHAPE_PRIOR = 0.15
+"""The deviation of the shape's normal prior around 0."""
 TRUSTED = 5
 """A sample's own quantile is used where so many independent values lie beyond it."""
-DOUBT = 1.3
-"""Beyond that, the values that were seen may be rarer than they seem by this factor, and no more."""
+RARER = 1.3
+"""The outermost values of a sample may be rarer than they seem by this factor, and no more."""
 
 
 class Tail(NamedTuple):
@@ -61,12 +62,13 @@ def knots_with_tails(sample: np.ndarray, dependence: float = 1.0) -> np.ndarray:
     places = np.arange(1, len(ordered) + 1) / (len(ordered) + 1)
     knots = np.interp(expit(LOGITS).clip(last, 1 - last), places, ordered)
     for sign, values in ((-1, -ordered[::-1]), (1, ordered)):
-        tail, beyond = Tail.fit(values, dependence), (sign * LOGITS > 0) & (outer < last)
+        tail = Tail.fit(values, dependence)
+        beyond = (sign * LOGITS > 0) & (outer < last)
         scale = tail.scale * (tail.share / last) ** tail.shape
-        fitted = sign * knots[beyond] + scale * genpareto.isf(outer[beyond] / last, tail.shape)
+        fitted = sign * knots[beyond] - scale * boxcox(outer[beyond] / last, -tail.shape)
         # The fit speaks for the whole tail. It must not deny outermost values that stand apart, as rare counts do.
-        seen = np.interp(1 - DOUBT * outer[beyond], places, values)
-        past = -np.log(DOUBT * outer[beyond] / places[0]).clip(max=0)  # nor call a larger one impossible
+        seen = np.interp(1 - RARER * outer[beyond], places, values)
+        past = -np.log(RARER * outer[beyond] / places[0]).clip(max=0)  # nor call a larger one impossible
         seen += past * (values[-1] - np.interp(1 - last, places, values)) / 10
         knots[beyond] = sign * np.maximum(fitted, seen)
     return knots

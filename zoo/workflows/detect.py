@@ -17,7 +17,7 @@ from zoo.anomalies.series import Detector
 from zoo.loading import DETECTOR
 from zoo.plots.anomalies import field_figures, series_figures
 from zoo.plots.style import save
-from zoo.storage.registry import load
+from zoo.storage.records import load
 from zoo.workflows.config import resumed_config
 from zoo.workflows.files import CONFIG, differences, flatten, write_json
 from zoo.workflows.folder import check_out, open_folder, publishing, store_config

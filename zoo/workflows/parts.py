@@ -10,7 +10,8 @@ from datamodules.loading import is_named, option_keys
 from datamodules.module import SeriesData
 from zoo.core.forecaster import Forecaster
 from zoo.plain import plain
-from zoo.storage.registry import check_settings, create, default_settings, load, model_class
+from zoo.storage.records import changed, load
+from zoo.storage.registry import check_settings, create, default_settings, model_class
 from zoo.training.trainer import trainer_options
 
 Config = Mapping[str, Any]
@@ -78,9 +79,9 @@ def make_model(config: Config) -> Forecaster:
         return create(config["model"]["name"], **changed_settings(config), seed=config["seed"])
     start = load(config["init"])
     # The checkpoint says which model it is. Only settings that differ from the defaults override its own.
-    changed = changed_settings(config)
-    check_settings(type(start), changed)
-    return start.changed(**changed | {"seed": config["seed"]})
+    settings = changed_settings(config)
+    check_settings(type(start), settings)
+    return changed(start, **settings | {"seed": config["seed"]})
 
 
 def fitted_model(config: Config) -> Forecaster:

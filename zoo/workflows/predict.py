@@ -14,13 +14,13 @@ from datamodules.keys import TRAINING_KEYS
 from datamodules.reading import write_csv
 from datamodules.table import Table
 from zoo.core.forecaster import Forecaster
+from zoo.data.context import Context
 from zoo.evaluation.entrants import as_entries, entrants
 from zoo.evaluation.hub import to_hub
 from zoo.evaluation.problem import Problem
 from zoo.evaluation.verdict import verdict
 from zoo.forecasting import prediction
 from zoo.forecasting.forecasts import Request, check_level
-from zoo.forecasting.history import History
 from zoo.metrics.quantiles import HUB_LEVELS
 from zoo.resources import pretrained
 from zoo.training.trainer import train
@@ -42,19 +42,23 @@ def run(config: Config) -> None:
     name, start = _model(config)
     if start.bound:
         data, options = reading_arguments(config)
-        model, problem, history, horizon = start, None, start.history(data, **options), config["horizon"]
+        model = start
+        problem = None
+        context = model.read(data, **options)
+        horizon = config["horizon"]
     else:
         problem = Problem(*data_arguments(config), config["horizon"])
-        model, horizon = copy.deepcopy(start), problem.horizon
-        history = _fit(config, model, problem)
+        model = copy.deepcopy(start)
+        horizon = problem.horizon
+        context = _fit(config, model, problem)
     threshold = problem.edges if problem and config["threshold"] is None else config["threshold"]
     quantiles = HUB_LEVELS if hub and config["quantiles"] is None else config["quantiles"]
     request = Request.of(model.schema, config["level"], quantiles, threshold)
-    table = (prediction.peak if config["peak"] else prediction.predict)(model, history, horizon, request)
+    table = (prediction.peak if config["peak"] else prediction.predict)(model, context, horizon, request)
     table = to_hub(table, config["hub_target"]) if hub else table
     if picture:
-        past = problem.dataset.table if problem else history.table
-        _draw(config, model, history, past, horizon, threshold, name, picture)
+        past = problem.dataset.table if problem else context.table
+        _draw(config, model, context, past, horizon, threshold, name, picture)
     _write(table, out, exactly=hub)
     if problem and config["held_out"]:
         sys.stdout.flush()
@@ -73,30 +77,28 @@ def _model(config: Config) -> tuple[str, Forecaster]:
     return next(iter(entrants(entries, config["settings"], config["seed"]).items()))
 
 
-def _fit(config: Config, model: Forecaster, problem: Problem) -> History:
+def _fit(config: Config, model: Forecaster, problem: Problem) -> Context:
     """Fit on all rows, and read them for the forecast. Only a known future has yet to be read."""
     data = problem.data(problem.dataset)
     problem.options["leads"] = list(data.leads)
     train(model, data, single_process(config["trainer"]), label=model.name if sys.stderr.isatty() else None)
     if not model.schema.known:
-        return model.history(problem.dataset)
+        return model.read(problem.dataset)
     source, options = data_arguments(config)
     reading = {key: value for key, value in options.items() if key not in (*TRAINING_KEYS, "inputs")}
-    if static := [name for name in data.static if name in model.schema.given]:
-        reading["static"] = static
     with silenced():
-        return model.history(source, **reading)
+        return model.read(source, **reading)
 
 
 def _draw(
-    config: Config, model: Forecaster, history: History, past: Table, horizon: Any, threshold: Any, name: str, to: Path
+    config: Config, model: Forecaster, context: Context, past: Table, horizon: Any, threshold: Any, name: str, to: Path
 ) -> None:
     from zoo.plots.ahead import INNER, ahead_figure, with_threshold  # Matplotlib is slow to import.
     from zoo.plots.style import save
 
     request = Request.of(model.schema, config["level"], [*INNER.values()], threshold)
     with silenced("zoo"):
-        table = with_threshold(prediction.predict(model, history, horizon, request), model, threshold)
+        table = with_threshold(prediction.predict(model, context, horizon, request), model, threshold)
     title = f"Forecast by {name} from {Path(data_arguments(config)[0]).name}"
     save(ahead_figure(table, past, config["level"], title), to)
 

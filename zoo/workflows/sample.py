@@ -20,7 +20,7 @@ def run(config: Config) -> Path:
     out = config["out"] and output_file(config, (".npz",))
     model, test_size = fitted_model(config), config["data"].get("test_size")
     data, options = reading_arguments({"data": config["data"] | {"test_size": None}})
-    made = sample(model, model.history(data, **options), config["horizon"], config["paths"], config["seed"], test_size)
+    made = sample(model, model.read(data, **options), config["horizon"], config["paths"], config["seed"], test_size)
     if out:
         _write(made, out)
     else:
@@ -38,11 +38,12 @@ def _write(made: Samples, path: Path) -> None:
 
 def _labels(made: Samples) -> dict[str, Any]:
     """`target`, `id` [path], and `time`: [time], or [path, time] where series end apart. Zoned times become UTC."""
-    table, (count, horizon, _) = made.history.table, made.paths.shape
-    last = np.array([stop - 1 for _, stop in made.spans])[np.arange(count) % len(made.spans)]
+    table = made.context.table
+    horizon = made.paths.shape[1]
+    last = made.origins
     which, ends = table.time[last].factorize()
     times = [table.clock.after(end, horizon) for end in ends]
     time = np.array([x.tz_convert(None) if isinstance(x, pd.DatetimeIndex) and x.tz else x for x in times])
     time = time.astype(str) if time.dtype == object else time  # the dates of a model's calendar
-    labels = {"target": np.array(made.history.target), "time": time[0] if len(time) == 1 else time[which]}
+    labels = {"target": np.array(made.context.dataset.target), "time": time[0] if len(time) == 1 else time[which]}
     return labels | ({} if table.ids is None else {"id": np.array(table.ids)[table.segment_of(last)]})

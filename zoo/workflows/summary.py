@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from zoo.data.schema import Schema
 from zoo.evaluation.scores import Scores
-from zoo.forecasting.schema import Schema
 
 COLUMNS = {
     "wis": "WIS",

@@ -4,9 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zoo.forecasting.blocks import windows
+from zoo.data.blocks import windows
 
-MOST_REGRESSORS, MOST_ROWS, ROWS_EACH = 128, 200_000, 20
+MOST_REGRESSORS = 128
+MOST_ROWS = 200_000
+ROWS_EACH = 20
 """The regressors that are tried, the rows that try them, and the rows that a regressor needs."""
 
 
@@ -16,7 +18,8 @@ def linear_memory(values: Tensor, bounds: np.ndarray, usable: np.ndarray) -> int
     Only rows in the mask `usable` are forecast. The result is 0 where there are too few, or where the best order
     is near the longest that was tried: that is nonlinearity or a slow trend rather than a delay.
     """
-    columns, rows = values.shape[1], np.flatnonzero(usable)
+    columns = values.shape[1]
+    rows = np.flatnonzero(usable)
     longest = MOST_REGRESSORS // columns
     rows = rows[rows - bounds[np.searchsorted(bounds, rows, side="right") - 1] >= longest]
     rows = rows[:: 1 + len(rows) // MOST_ROWS]

@@ -6,8 +6,8 @@ from scipy.special import expit
 from torch import Tensor
 
 from datamodules.module import SeriesData
-from zoo.core.network import QUANTILES
 from zoo.models.parts.relative import KNEE, PANEL_WINDOW, RelativeNetwork, Windows, asinh
+from zoo.uncertainty.distribution import QUANTILES
 
 SHORTENED, ALONE, UNDATED = 0.3, 0.3, 0.1
 """The shares of the examples that lose some of their past, their panel, and their dates."""

@@ -10,15 +10,13 @@ from datamodules.jit import jit
 from zoo.forecasting.contract import State
 
 
-def step_sizes(
-    forecasts: np.ndarray, actual: np.ndarray, weights: np.ndarray, leads: list[int], quantile: float
-) -> np.ndarray:
-    """[leads, targets]: those that minimise the regret bound over a stretch like these held-out forecasts
+def step_sizes(errors: np.ndarray, weights: np.ndarray, leads: list[int], quantile: float) -> np.ndarray:
+    """The step sizes [leads, targets] that minimise the regret bound over a stretch like that of these held-out errors
     [rows, leads, targets, members]."""
-    blended = (forecasts * weights).sum(3, keepdims=True)
-    error = blended - actual[:, None, :, None]
+    error = (errors * weights).sum(3, keepdims=True)
     slope = 2 * error if np.isnan(quantile) else (error > 0) - quantile
-    total = np.nansum(np.square(slope * (forecasts - blended)), axis=(0, 3)) * np.array(leads)[:, None]
+    total = np.nansum(np.square(slope * (errors - error)), axis=(0, 3)) * np.array(leads)[:, None]
+    total += 1e-3 * np.nansum(np.square(slope * error), axis=(0, 3))  # members that agree would get vast steps
     return np.sqrt(2 / np.where(total > 0, total, np.inf))
 
 
@@ -35,16 +33,17 @@ def blend(
 
     `actual` [batch, time, targets] arrives at each step, and `start` are the weights before the first.
     """
-    batch, members = len(forecasts), forecasts.shape[4]
+    batch, *_, members = forecasts.shape
     if state is None:
         pending = forecasts.new_full((batch, *rates.shape, leads[-1], members + 1), torch.nan)
         state = {"weights": start.expand(batch, -1, -1, -1), "pending": pending}
     weights, waiting = (state[key].numpy(force=True).copy() for key in ("weights", "pending"))
-    made, truths, steps = forecasts.numpy(force=True), actual.numpy(force=True), rates.tolist()
+    made = forecasts.numpy(force=True)
+    truths = actual.numpy(force=True)
     blends = np.empty(made.shape[:4])
     for b, i, k in product(range(batch), *map(range, rates.shape)):
         own = made[b, :, i, k].copy(), truths[b, :, k].copy(), weights[b, i, k], waiting[b, i, k, : leads[i]]
-        blends[b, :, i, k] = follow(*own, steps[i][k], quantile)
+        blends[b, :, i, k] = follow(*own, float(rates[i, k]), quantile)
     outputs, *kept = (torch.from_numpy(array).to(forecasts.device) for array in (blends, weights, waiting))
     return outputs, dict(zip(("weights", "pending"), kept, strict=True))
 
@@ -94,14 +93,18 @@ def follow(
 @jit
 def _project(point: np.ndarray, nearest: np.ndarray) -> None:
     """Write the nearest point of the simplex, max(point − shift, 0), dropping members until the shift settles."""
-    shift, before = -np.inf, -1
+    shift = -np.inf
+    before = -1
     while True:
-        total, count = 0.0, 0
+        total = 0.0
+        count = 0
         for value in point:
             if value > shift:
-                total, count = total + value, count + 1
+                total += value
+                count += 1
         if count == before or count == 0:
             break
-        shift, before = (total - 1) / count, count
+        shift = (total - 1) / count
+        before = count
     for member in range(len(point)):
         nearest[member] = max(point[member] - shift, 0.0)

@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit, ndtri
 from torch import Tensor, nn
 
-from zoo.core.network import MEDIAN, QUANTILES
+from zoo.uncertainty.distribution import MEDIAN, QUANTILES
 
 KNEE, LEVEL = 0.1, math.asinh(10)
 """z = asinh(x / unit), with a unit of `KNEE` times the level, is logarithmic down to there. The level is at `LEVEL`."""

@@ -1,0 +1,146 @@
+"""Bringing each of many series to a typical size, and back."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from datamodules.panel import is_numbered, observed_values, series_index, series_means, series_names, step_sizes
+from datamodules.table import Table
+from datamodules.threshold import resolve_threshold
+
+TARGET_TOLERANCE = 1.5
+INPUT_TOLERANCE = 4.0
+"""A target, or an input, whose series all lie within this factor of the typical size is left as it is."""
+FAR = 3.0
+"""A mean is far from the typical one beyond so many deviations, and from a series' past beyond so many of its peaks."""
+
+
+class Affine(NamedTuple):
+    """The user's value is that of a typical series times `factor`, plus `shift`. Both are arrays, or both tensors."""
+
+    factor: Any
+    shift: Any
+
+    def at(self, index: Any) -> "Affine":
+        """Both parts under one NumPy index."""
+        return Affine(self.factor[index], self.shift[index])
+
+    def forward(self, values: Any) -> Any:
+        """From the user's units to the typical size."""
+        return (values - self.shift) / self.factor
+
+    def inverse(self, values: Any) -> Any:
+        """From the typical size to the user's units."""
+        return values * self.factor + self.shift
+
+
+class Measures(NamedTuple):
+    """Statistics [series, columns].
+
+    Attributes:
+        size: The mean, or for a signed column the mean absolute step.
+        mean: The mean.
+        high: The largest absolute value.
+        threshold: What is extreme in the targets, which are the first columns.
+    """
+
+    size: np.ndarray
+    mean: np.ndarray
+    high: np.ndarray
+    threshold: np.ndarray
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The sizes of the series of a fit, in plain values. Each list but the last two has an entry for each column.
+
+    A column that stops at zero is divided by its series' mean, and a signed one is centred and divided by its step.
+
+    Attributes:
+        columns: The targets, then the other columns that the model reads.
+        signed: Which of them can be negative.
+        size, mean, deviation: Those of a typical series.
+        tolerance: A series within this factor of the typical size is left as it is. Infinity leaves all.
+        names: The series of the fit, if their names identify them.
+        measures: Their `Measures`.
+    """
+
+    columns: list[str]
+    signed: list[bool]
+    size: list[float]
+    mean: list[float]
+    deviation: list[float]
+    tolerance: list[float]
+    names: list[str]
+    measures: list[Any]
+
+    @classmethod
+    def of(cls, table: Table, columns: list[str], signed: list[bool], rule: float | str, targets: int) -> "Panel":
+        """Measure the series of a fit. `rule` gives the thresholds of the first columns, which are the `targets`."""
+        values = observed_values(table, columns)
+        own = _measure(table, values, signed, rule, targets)
+        logs = np.log(pd.DataFrame(own.size).where(own.size > 0))
+        size = np.exp(logs.mean().fillna(0).to_numpy())
+        deviation = np.sqrt(np.nanmean(np.square(values - own.mean[series_index(table)]), axis=0))
+
+        is_target = np.arange(len(columns)) < targets
+        tolerance = np.where(is_target, TARGET_TOLERANCE, INPUT_TOLERANCE)
+        tolerance[(logs - np.log(size)).abs().max().to_numpy() > np.log(tolerance)] = 1
+        is_flag = (np.isin(values, (0, 1)) | np.isnan(values)).all(0)
+        is_static = ~is_target & (deviation <= 1e-12 * np.nanmax(own.high, 0))
+        tolerance[is_flag | is_static] = np.inf
+
+        named = not is_numbered(table)
+        return cls(
+            columns=columns,
+            signed=signed,
+            size=size.tolist(),
+            mean=np.nanmean(own.mean, 0).tolist(),
+            deviation=deviation.tolist(),
+            tolerance=tolerance.tolist(),
+            names=series_names(table) if named else [],
+            measures=[part.tolist() for part in own] if named else [],
+        )
+
+    def measure(self, table: Table, values: np.ndarray, rule: float | str, targets: int) -> Measures:
+        """Measure the series of a table by their `values` [rows, columns], which are NaN where they may not be used.
+
+        A series of the fit keeps its measures, unless it now lies far above all that it was.
+        """
+        place = pd.Index(self.names).get_indexer(pd.Index(series_names(table)))
+        remembered = place >= 0
+        if not remembered.any():
+            return _measure(table, values, self.signed, rule, targets)
+        stored = Measures(*(np.array(part, dtype=float)[place] for part in self.measures))
+        remembered &= ~(np.abs(series_means(table, values)) > FAR * stored.high)[:, :targets].any(1)
+        if remembered.all():
+            return stored
+        fresh = _measure(table, values, self.signed, rule, targets)
+        return Measures(*(np.where(remembered[:, None], old, new) for old, new in zip(stored, fresh, strict=True)))
+
+    def scaling(self, measures: Measures) -> Affine:
+        """The transform [series, columns] of series with these measures."""
+        signed = np.array(self.signed)
+        ratio = np.where(measures.size > 0, measures.size / self.size, 1)
+        mean = np.where(np.isfinite(measures.mean), measures.mean, self.mean)
+        near = ~signed | (np.abs(mean - self.mean) <= FAR * np.array(self.deviation))
+        kept = ((np.abs(np.log(ratio)) <= np.log(self.tolerance)) & near) | np.isinf(self.tolerance)
+        return Affine(np.where(kept, 1, ratio), np.where(kept | ~signed, 0, mean - ratio * self.mean))
+
+    def of_columns(self, names: list[str]) -> "Panel":
+        """The typical series alone, in these columns."""
+        places = [self.columns.index(name) for name in names]
+        keys = ("columns", "signed", "size", "mean", "deviation", "tolerance")
+        parts = {key: [getattr(self, key)[place] for place in places] for key in keys}
+        return replace(self, **parts, names=[], measures=[])
+
+
+def _measure(table: Table, values: np.ndarray, signed: list[bool], rule: float | str, targets: int) -> Measures:
+    series = series_index(table)
+    mean = series_means(table, values)
+    size = np.where(signed, step_sizes(table, values), mean) if any(signed) else mean
+    high = pd.DataFrame(np.abs(values), copy=False).groupby(series).max().to_numpy()
+    threshold, _ = resolve_threshold(rule, None, values[:, :targets], series)
+    return Measures(size, mean, high, threshold)

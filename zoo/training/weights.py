@@ -1,0 +1,149 @@
+"""How much each component of a model counts: weights on the simplex, learned from out-of-fold forecasts."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+from zoo.forecasting.contract import view
+from zoo.training.folds import Evidence, Trial
+from zoo.training.simplex import pinball_weights, squared_weights
+
+ORIGINS = 3000
+LEAST_GAIN = 0.02
+"""The share of the loss that a local component has to save, beyond the 2 / rows that chance gives one more weight."""
+DECIMALS = 3
+"""Weights are rounded, so that the order of a sum does not show in them."""
+LOST = 1e3
+"""The error of a forecast that has overflowed, in units of the series' usual error."""
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """How a model wants its components to be weighed.
+
+    Attributes:
+        shrinkage: The pull towards equal weights, in rows of evidence.
+        quantile: That of the pinball loss, or None for the squared loss.
+        rollout: If it is not 0, a model that has only lead 1 is judged over so many steps.
+        by_target: Whether each target has weights of its own.
+        local: The last so many components learn each series as they read it. They are judged on the last two folds,
+            and since they cost time, are left out unless they save `LEAST_GAIN`.
+    """
+
+    shrinkage: float
+    quantile: float | None = None
+    rollout: int = 0
+    by_target: bool = True
+    local: int = 0
+
+    def solve(self, errors: np.ndarray, rows: float) -> np.ndarray:
+        """The weights for the components' errors [n, components], which are worth so many rows of evidence."""
+        count = errors.shape[1]
+        if not len(errors):
+            return np.full(count, 1 / count)
+        if self.quantile is None:
+            return squared_weights(errors, np.zeros(len(errors)), self.shrinkage / rows)
+        best = pinball_weights(errors, np.zeros(len(errors)), self.quantile)
+        return (rows * best + self.shrinkage / count) / (rows + self.shrinkage)
+
+
+@runtime_checkable
+class Blending(Protocol):
+    """A model whose forecast is a convex combination."""
+
+    def components(self) -> tuple[list[Any], Weighing]:
+        """The models that it combines, and how to weigh them."""
+
+    def weigh(self, weights: np.ndarray) -> None:
+        """Take weights [leads, targets, components]. Attributes are set anew, since a view may share the old ones."""
+
+
+def learn_weights(model: Any, evidence: Evidence) -> Evidence:
+    """Weigh the model by all folds. In the evidence that is returned, each fold's model is weighed by the others."""
+    components, weighing = model.components()
+    schema = model.schema
+    if len(components) < 2:
+        return evidence
+    is_rolled = bool(weighing.rollout) and schema.rolls and schema.leads == [1]
+    steps = np.arange(1, weighing.rollout + 1) if is_rolled else np.array(schema.leads)
+    judged = replace(evidence, folds=evidence.folds[-2:]) if weighing.local else evidence
+    trials = list(judged.trials(steps, max(200, ORIGINS // len(schema.target))))
+    origins = np.concatenate([trial.origins for trial in trials])
+    series = evidence.context.series[origins]
+    times = evidence.times(origins)  # their number is the evidence, not that of the rows
+
+    def errors_of(trial: Trial, models: list[Any]) -> np.ndarray:
+        """Encoded, as [origins, steps, targets, models], and infinite where a forecast has overflowed."""
+        made = [one.forecast(evidence.context, trial.origins, int(steps[-1])).point(steps) for one in models]
+        truth, *points = (evidence.encoded(model, trial.origins, one) for one in (trial.truth, *made))
+        return np.stack([np.where(np.isnan(point), np.inf, point) - truth for point in points], axis=-1)
+
+    raw = np.concatenate([errors_of(trial, trial.fold.model.components()[0]) for trial in trials])
+    errors = unit_free(raw, series)
+    kept = _worth_their_time(errors, weighing, len(pd.unique(times)))
+
+    def weights_by(rows: np.ndarray) -> np.ndarray:
+        weights = np.zeros((len(schema.leads), len(schema.target), len(components)))
+        weights[..., kept] = solve(errors[rows][..., kept], weighing, len(pd.unique(times[rows])), is_rolled)
+        weights = weights.round(DECIMALS)
+        return weights / weights.sum(2, keepdims=True)
+
+    everywhere = np.ones(len(origins), dtype=bool)
+    if is_rolled and len(kept) > 1:  # a blend that is fed back is not the blend of the rollouts, and may lose to one
+        fed_back = [errors_of(trial, [_weighed(trial.fold.model, weights_by(everywhere))]) for trial in trials]
+        squares = np.square(unit_free(np.concatenate([raw[..., kept], np.concatenate(fed_back)], -1), series))
+        best = int(np.log(pd.DataFrame(np.nanmean(squares, (1, 2))).groupby(series).mean()).mean().argmin())
+        kept = kept[best : best + 1] or kept
+    model.weigh(weights_by(everywhere))
+    folds = []
+    for fold in evidence.folds:
+        others = np.concatenate([np.full(len(trial.origins), trial.fold is not fold) for trial in trials])
+        folds.append(fold._replace(model=_weighed(fold.model, weights_by(others if others.any() else everywhere))))
+    return replace(evidence, folds=folds)
+
+
+def unit_free(errors: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Errors [origins, steps, targets, components] over the size of their series' errors at that step and target.
+
+    That size is the geometric mean of the components' root mean squares. Infinite errors become `LOST`.
+    """
+    squares = pd.DataFrame(np.where(np.isinf(errors), np.nan, np.square(errors)).reshape(len(errors), -1))
+    means = squares.groupby(series).transform("mean").to_numpy().reshape(errors.shape)
+    logs = np.ma.masked_invalid(np.log(np.where(means > 0, means, np.nan)))
+    return (errors / np.exp(logs.mean(3, keepdims=True).filled(0) / 2)).clip(-LOST, LOST)
+
+
+def solve(errors: np.ndarray, weighing: Weighing, rows: float, pools_steps: bool = False) -> np.ndarray:
+    """Weights [steps or 1, targets or 1, components] from errors [origins, steps, targets, components]."""
+    if pools_steps:
+        errors = errors.reshape(-1, 1, *errors.shape[2:])
+    if not weighing.by_target:
+        errors = errors.swapaxes(1, 2).reshape(-1, errors.shape[1], 1, errors.shape[3])
+    weights = np.empty(errors.shape[1:])
+    for step, target in np.ndindex(*weights.shape[:2]):
+        own = errors[:, step, target]
+        weights[step, target] = weighing.solve(own[np.isfinite(own).all(1)], rows)
+    return weights
+
+
+def _worth_their_time(errors: np.ndarray, weighing: Weighing, rows: float) -> list[int]:
+    """The components to keep. The local ones are tried in their order, from the simplest."""
+    count = errors.shape[3]
+    kept = list(range(count - weighing.local))
+
+    def loss(chosen: list[int]) -> float:
+        own = errors[..., chosen]
+        return float(np.nanmean(np.square((own * solve(own, weighing, rows)).sum(3))))
+
+    for local in range(len(kept), count):
+        if not kept or loss([*kept, local]) <= (1 - LEAST_GAIN - 2 / rows) * loss(kept):
+            kept.append(local)
+    return kept
+
+
+def _weighed(model: Any, weights: np.ndarray) -> Any:
+    other = view(model)
+    other.weigh(weights)
+    return other
