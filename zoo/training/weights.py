@@ -129,7 +129,7 @@ def solve(errors: np.ndarray, weighing: Weighing, rows: float, pools_steps: bool
 
 
 def _worth_their_time(errors: np.ndarray, weighing: Weighing, rows: float) -> list[int]:
-    """The components to keep. The local ones are tried in their order, from the simplest."""
+    """The components to keep, by forward selection. A local one has to beat a simpler one before it by `LEAST_GAIN`."""
     count = errors.shape[3]
     kept = list(range(count - weighing.local))
 
@@ -137,9 +137,12 @@ def _worth_their_time(errors: np.ndarray, weighing: Weighing, rows: float) -> li
         own = errors[..., chosen]
         return float(np.nanmean(np.square((own * solve(own, weighing, rows)).sum(3))))
 
-    for local in range(len(kept), count):
-        if not kept or loss([*kept, local]) <= (1 - LEAST_GAIN - 2 / rows) * loss(kept):
-            kept.append(local)
+    while len(kept) < count:
+        losses = {one: loss([*kept, one]) for one in range(count) if one not in kept}
+        best = min(losses, key=lambda one: losses[one] * (1 + LEAST_GAIN) ** one)
+        if kept and losses[best] > (1 - LEAST_GAIN - 2 / rows) * loss(kept):
+            break
+        kept.append(best)
     return kept
 
 
